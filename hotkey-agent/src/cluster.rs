@@ -74,7 +74,7 @@ impl Topology {
         Err(first_failure.unwrap_or_default())
     }
 
-    fn parse(ranges: &[Vec<Value>], asked: &Address) -> Option<Self> {
+    pub(crate) fn parse(ranges: &[Vec<Value>], asked: &Address) -> Option<Self> {
         let number = |value| from_redis_value_ref::<u16>(value).ok();
         let address = |node: &Value| match node.as_sequence()? {
             [host, port, ..] => {

@@ -11,6 +11,9 @@ mod config;
 mod detect;
 mod dial;
 mod fleet;
+#[cfg(any(test, feature = "fuzzing"))]
+#[doc(hidden)]
+pub mod fuzzing;
 mod key;
 mod mitigate;
 mod moment;

@@ -3,7 +3,7 @@
 use bytemuck::{Pod, Zeroable};
 
 use crate::{
-    Access, KeyBuf, Sketch,
+    Access, KeyBuf, Sketch, lane,
     platform::{SharedU64, forget_memory, masked},
 };
 
@@ -15,10 +15,21 @@ const VACANT: u64 = 0;
 /// line. Counters claim vacant slots; only the agent vacates them.
 #[repr(C, align(64))]
 pub struct Candidates {
+    sets: [Set; Self::SLOTS / Self::WAYS],
     tags: [SharedU64; Self::SLOTS],
+    /// For each slot, the [`STRIDE`](Self::STRIDE)s until its alarm rings, or 0 once it has.
+    fuses: [SharedU64; Self::SLOTS],
     records: [Record; Self::SLOTS],
-    /// For each set, the last key that had a large reply without being a candidate.
-    heavy: [SharedU64; Self::SLOTS / Self::WAYS],
+}
+
+/// All that a request reads of the table if its key is no candidate. A packet finds the TLB cold,
+/// and these take a quarter of the tags' pages.
+#[repr(C)]
+struct Set {
+    /// A byte of each slot's tag, which is odd, or 0.
+    marks: SharedU64,
+    /// The last key that had a large reply without being a candidate.
+    heavy: SharedU64,
 }
 
 // SAFETY: the table holds only atomic integers, and zero marks a vacant slot.
@@ -64,9 +75,12 @@ impl Candidates {
     /// Beyond it, each further key needs twice the evidence, so noise cannot fill a set.
     pub const OPEN_WAYS: usize = 4;
 
+    /// Each CPU shortens a slot's fuse at one of so many requests, to spare it a shared write.
+    const STRIDE: u32 = 16;
+
     /// Counts a request in `tally`, if its key is a candidate or `consider` makes it one.
     ///
-    /// `tag` is the key's [`tag`](Self::tag).
+    /// `tag` is the key's [`tag`](Self::tag). Returns whether the slot's [alarm](Self::arm) rings.
     #[inline(always)]
     pub fn count(
         &self,
@@ -74,11 +88,32 @@ impl Candidates {
         access: Access,
         tally: &mut Tally,
         consider: impl FnOnce() -> Option<usize>,
-    ) {
-        if let Some(slot) = self.find(Self::set(tag), tag).or_else(consider) {
-            let count = &mut tally.0[masked(slot, Self::SLOTS - 1)][masked(access as usize, 1)];
-            *count = count.wrapping_add(1);
+    ) -> bool {
+        let Some(slot) = self.slot_of(tag).or_else(consider) else {
+            return false;
+        };
+        let count = &mut tally.0[masked(slot, Self::SLOTS - 1)][masked(access as usize, 1)];
+        *count = count.wrapping_add(1);
+        if !count.is_multiple_of(Self::STRIDE) {
+            return false;
         }
+        // A race loses a stride, or rings twice.
+        let fuse = &self.fuses[masked(slot, Self::SLOTS - 1)];
+        let left = fuse.get();
+        if left > 0 {
+            fuse.set(left - 1);
+        }
+        left == 1
+    }
+
+    /// Has the alarm of `slot` ring after about so many more requests, or with 0 never.
+    pub fn arm(&self, slot: usize, requests: u64) {
+        self.fuses[slot].set(requests.div_ceil(Self::STRIDE.into()));
+    }
+
+    /// Whether the alarm of `slot` has yet to ring.
+    pub fn is_armed(&self, slot: usize) -> bool {
+        self.fuses[slot].get() > 0
     }
 
     /// Adds reply bytes to the key with this tag, or with 0 to none.
@@ -87,12 +122,12 @@ impl Candidates {
         if tag == VACANT {
             return;
         }
-        match self.find(Self::set(tag), tag) {
+        match self.slot_of(tag) {
             Some(slot) => {
                 let sum = &mut volume.0[masked(slot, Self::SLOTS - 1)];
                 *sum = sum.wrapping_add(bytes);
             }
-            None if bytes >= HEAVY_BYTES => self.heavy_in(Self::set(tag)).set(tag),
+            None if bytes >= HEAVY_BYTES => self.set_at(Self::set(tag)).heavy.set(tag),
             None => {}
         }
     }
@@ -131,7 +166,9 @@ impl Candidates {
     }
 
     /// Frees `slot` for another key.
+    #[cfg(not(target_arch = "bpf"))]
     pub fn vacate(&self, slot: usize) {
+        self.set_at(slot).marks.clear_bits(Self::in_lane(u8::MAX, slot));
         self.tags[slot].set(VACANT);
     }
 
@@ -149,8 +186,32 @@ impl Candidates {
     }
 
     #[inline(always)]
-    fn heavy_in(&self, set: usize) -> &SharedU64 {
-        &self.heavy[masked(set / Self::WAYS, Self::SLOTS / Self::WAYS - 1)]
+    fn set_at(&self, slot: usize) -> &Set {
+        &self.sets[masked(slot / Self::WAYS, Self::SLOTS / Self::WAYS - 1)]
+    }
+
+    /// Bits that neither the set nor the sketch depends on.
+    #[inline(always)]
+    fn mark(tag: u64) -> u8 {
+        (tag >> 10) as u8 | 1
+    }
+
+    #[inline(always)]
+    fn in_lane(mark: u8, slot: usize) -> u64 {
+        u64::from(mark) << (slot % Self::WAYS * 8)
+    }
+
+    #[inline(always)]
+    fn slot_of(&self, tag: u64) -> Option<usize> {
+        let set = Self::set(tag);
+        let way = lane::find(self.set_at(set).marks.get(), Self::mark(tag)) as usize;
+        if way >= Self::WAYS {
+            None
+        } else if self.tag_at(set + way).get() == tag {
+            Some(set + way)
+        } else {
+            self.find(set, tag)
+        }
     }
 
     #[inline(always)]
@@ -165,12 +226,9 @@ impl Candidates {
 
     #[inline(always)]
     fn admit(&self, set: usize, tag: u64, sketch: &mut Sketch) -> Option<usize> {
-        let evidence = sketch.add(tag);
-        // An occupied slot has its low bit set, so this needs no branch.
-        let occupied: u64 = (0..Self::WAYS).map(|way| self.tag_at(set + way).get() & 1).sum();
-        if u64::from(evidence) < (1 << (occupied & 15)) >> Self::OPEN_WAYS
-            && self.heavy_in(set).get() != tag
-        {
+        let Set { marks, heavy } = self.set_at(set);
+        let margins = (1 << (lane::count_odd(marks.get()) & 15)) >> Self::OPEN_WAYS;
+        if !sketch.add(tag, margins) && heavy.get() != tag {
             return None;
         }
         forget_memory();
@@ -179,8 +237,9 @@ impl Candidates {
             let previous = self.tag_at(slot).claim(tag);
             previous == VACANT || previous == tag
         });
-        if slot.is_none() {
-            sketch.refused = sketch.refused.wrapping_add(1);
+        match slot {
+            Some(slot) => marks.set_bits(Self::in_lane(Self::mark(tag), slot)),
+            None => sketch.refused = sketch.refused.wrapping_add(1),
         }
         slot
     }

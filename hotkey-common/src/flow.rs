@@ -8,9 +8,6 @@ use crate::{
     scan::Scanner,
 };
 
-/// No TCP window is this large: a segment this far off belongs to a new connection on old ports.
-const MAX_JUMP: u32 = 64 << 20;
-
 /// Request ID, datagram number, datagram count and a reserved field precede a request over UDP.
 const UDP_FRAME_LEN: u32 = 8;
 
@@ -90,7 +87,7 @@ impl Flow {
 
     #[inline(always)]
     fn is_far_from(&self, sequence: u32) -> bool {
-        sequence.wrapping_sub(self.latest).wrapping_add(MAX_JUMP) > 2 * MAX_JUMP
+        Segment::are_far_apart(sequence, self.latest)
     }
 
     /// Moves `reader` to the first new byte. Returns false if there is none.

@@ -37,6 +37,12 @@ pub(crate) fn find_below(lane: u64, limit: u8) -> u32 {
     (before.wrapping_mul(ONES) >> 56) as u32
 }
 
+/// How many bytes have their lowest bit set.
+#[inline(always)]
+pub(crate) fn count_odd(lane: u64) -> u32 {
+    ((lane & ONES).wrapping_mul(ONES) >> 56) as u32
+}
+
 /// A bijection in which each input bit flips about half of the output bits.
 #[inline(always)]
 pub(crate) const fn mix(mut lane: u64) -> u64 {

@@ -82,7 +82,7 @@ impl OwnPorts {
     #[cfg(not(target_arch = "bpf"))]
     pub fn set(&self, port: u16, is_ipv6: bool, is_own: bool) {
         let (word, mask) = self.locate(port, is_ipv6);
-        word.set_bits(mask, is_own);
+        if is_own { word.set_bits(mask) } else { word.clear_bits(mask) }
     }
 
     #[inline(always)]

@@ -29,13 +29,16 @@ impl SharedU64 {
         imp::store(&self.0, value);
     }
 
-    /// Sets or clears the bits of `mask`.
+    /// Clears the bits of `mask`.
     #[cfg(not(target_arch = "bpf"))]
-    pub fn set_bits(&self, mask: u64, value: bool) {
-        match value {
-            true => self.0.fetch_or(mask, core::sync::atomic::Ordering::AcqRel),
-            false => self.0.fetch_and(!mask, core::sync::atomic::Ordering::AcqRel),
-        };
+    pub fn clear_bits(&self, mask: u64) {
+        self.0.fetch_and(!mask, core::sync::atomic::Ordering::AcqRel);
+    }
+
+    /// Sets the bits of `mask`.
+    #[inline(always)]
+    pub fn set_bits(&self, mask: u64) {
+        imp::or(&self.0, mask);
     }
 
     /// Replaces the number if it is zero. Returns what it was.
@@ -70,6 +73,11 @@ mod imp {
     #[inline(always)]
     pub(super) fn store(cell: &AtomicU64, value: u64) {
         cell.store(value, Ordering::Release);
+    }
+
+    #[inline(always)]
+    pub(super) fn or(cell: &AtomicU64, mask: u64) {
+        cell.fetch_or(mask, Ordering::AcqRel);
     }
 
     #[inline(always)]
@@ -130,6 +138,19 @@ mod imp {
     pub(super) fn store(cell: &AtomicU64, value: u64) {
         // SAFETY: as for `load`.
         unsafe { cell.as_ptr().write_volatile(value) }
+    }
+
+    #[inline(always)]
+    pub(super) fn or(cell: &AtomicU64, mask: u64) {
+        // SAFETY: an atomic operation (Linux 5.12) on a live, aligned atomic.
+        unsafe {
+            asm!(
+                "lock *(u64 *)({cell} + 0) |= {mask}",
+                cell = in(reg) cell.as_ptr(),
+                mask = in(reg) mask,
+                options(nostack),
+            );
+        }
     }
 
     #[inline(always)]

@@ -93,6 +93,13 @@ impl Segment {
         Some(())
     }
 
+    /// Whether no TCP window could hold both sequence numbers, so that they are of two connections.
+    #[inline(always)]
+    pub fn are_far_apart(one: u32, other: u32) -> bool {
+        const MAX_WINDOW: u32 = 64 << 20;
+        one.wrapping_sub(other).wrapping_add(MAX_WINDOW) > 2 * MAX_WINDOW
+    }
+
     /// The length of the payload.
     #[inline(always)]
     pub fn payload_len(&self) -> u32 {

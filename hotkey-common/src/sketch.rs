@@ -28,12 +28,12 @@ impl Sketch {
     /// What a key must show on a quiet CPU to stand out.
     const LEAST_MARGIN: u32 = 4;
 
-    /// Counts a request, and returns by how many margins its key now exceeds the mean cell.
+    /// Counts a request, and returns whether its key now exceeds the mean cell by so many `margins`.
     ///
     /// The margin follows this CPU's noise, not the threshold. A key that is spread over many CPUs
     /// shows a fraction of its rate on each, but so does the noise.
     #[inline(always)]
-    pub(crate) fn add(&mut self, hash: u64) -> u32 {
+    pub(crate) fn add(&mut self, hash: u64, margins: u32) -> bool {
         let mut estimate = u16::MAX;
         for (row, cells) in self.cells.iter_mut().enumerate() {
             let cell = &mut cells[Self::column(hash, row)];
@@ -46,7 +46,7 @@ impl Sketch {
             self.deviation += 1;
         }
         let margin = Self::LEAST_MARGIN + 2 * self.deviation;
-        u32::from(estimate).saturating_sub(mean).checked_div(margin).unwrap_or(0)
+        u32::from(estimate).saturating_sub(mean) >= margin.wrapping_mul(margins)
     }
 
     #[inline(always)]

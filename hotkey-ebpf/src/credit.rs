@@ -1,6 +1,6 @@
 //! Credits the bytes of replies to the keys that were asked for.
 
-use hotkey_common::{Framing, Payee, Transport};
+use hotkey_common::{Framing, Payee, Segment, Transport};
 
 use crate::{
     maps::{CANDIDATES, FLOWS, SCRATCH, SEED, Scratch, VOLUME},
@@ -8,8 +8,6 @@ use crate::{
     observe::{Hook, SOURCE, is_other_port, watched},
 };
 
-/// No TCP window is this large: a segment this far off is the first that was seen of its flow.
-const MAX_JUMP: u32 = 64 << 20;
 /// Finding the flow of every reply would double the probe's cost. The bytes of a smaller packet show
 /// in what the next request acknowledges.
 const LEAST_WEIGHED: u32 = 1024;
@@ -44,7 +42,7 @@ fn weigh(packet: impl Hook, framing: Framing) -> Option<()> {
 #[inline(always)]
 pub(crate) fn credit_to(end: u32, replied: &mut u32, payee: &mut Payee) -> Option<()> {
     let new = end.wrapping_sub(*replied);
-    if *replied == 0 || new.wrapping_add(MAX_JUMP) > 2 * MAX_JUMP {
+    if *replied == 0 || Segment::are_far_apart(end, *replied) {
         *replied = end;
     } else if new.cast_signed() > 0 {
         *replied = end;

@@ -100,6 +100,10 @@ pub(crate) static GUARDED: HashMap<u64, u8> =
 #[map]
 pub(crate) static WRITES: RingBuf = RingBuf::with_byte_size(SeenWrite::RING_BYTES, 0);
 
+/// A record only wakes the agent, which finds the slots whose alarm has rung.
+#[map]
+pub(crate) static ALARMS: RingBuf = RingBuf::with_byte_size(4096, 0);
+
 #[map]
 pub(crate) static SERVED: HashMap<Endpoint, u8> =
     HashMap::with_max_entries(MAX_ADDRESSES, BPF_F_NO_PREALLOC);

@@ -10,8 +10,8 @@ use hotkey_common::{
 };
 
 use crate::maps::{
-    BANK, CANDIDATES, DATAGRAMS, FLOWS, GUARDED, LockedFlow, PORTS, SCRATCH, SEED, SKETCHES,
-    Scratch, Sighting, TALLY, TOTALS, WRITES, is_local, is_own_port,
+    ALARMS, BANK, CANDIDATES, DATAGRAMS, FLOWS, GUARDED, LockedFlow, PORTS, SCRATCH, SEED,
+    SKETCHES, Scratch, Sighting, TALLY, TOTALS, WRITES, is_local, is_own_port,
 };
 use crate::{credit::credit_to, meter::metered};
 
@@ -113,6 +113,7 @@ fn inspect(packet: impl Hook, framing: Framing) -> Option<()> {
                 }
                 None => return None,
             };
+            entry.into_iter().for_each(prefetch);
             // SAFETY: the entry stays allocated while this program runs, and `busy` is atomic.
             let lock = |entry: *mut LockedFlow| unsafe { &(*entry).busy };
             let Some(entry) = entry.filter(|&entry| lock(entry).claim(1) == 0) else {
@@ -131,7 +132,10 @@ fn inspect(packet: impl Hook, framing: Framing) -> Option<()> {
     flow.scan(protocol, segment, &packet, reader, totals, move |key, access| {
         let tag = Candidates::tag(SEED.load(), cache, key);
         let consider = || usize::try_from(hotkey_consider(tag, cache, key.as_lanes())).ok();
-        candidates.count(tag, access, tally, consider);
+        if candidates.count(tag, access, tally, consider) {
+            // A full ring has woken the agent already.
+            let _ = ALARMS.output::<u64>(tag, 0);
+        }
         payee.offer(tag, (*sequence).into());
         if access == Access::Write
             && protocol == Protocol::Memcached
@@ -165,6 +169,17 @@ extern "C" fn hotkey_consider(tag: u64, cache: u32, key: *const [u64; KeyBuf::LA
         CANDIDATES.get(0)?.consider(tag, (cache, key), sketch, now)
     };
     consider().map_or(-1, |slot| slot as i32)
+}
+
+/// BPF has no such instruction. Loads that nothing waits for overlap the misses just as well.
+#[inline(always)]
+fn prefetch(entry: *mut LockedFlow) {
+    const CACHE_LINE: usize = 64;
+    // SAFETY: both are within the entry, and what they hold is not used.
+    unsafe {
+        entry.cast::<u8>().add(CACHE_LINE).read_volatile();
+        entry.cast::<u8>().add(2 * CACHE_LINE).read_volatile();
+    }
 }
 
 /// What the proxy forwards was counted on its way in.

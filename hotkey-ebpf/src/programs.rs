@@ -39,6 +39,12 @@ fn hotkey_egress_ip(context: TcContext) -> i32 {
     TC_ACT_UNSPEC
 }
 
+/// Only `cargo xtask bench` loads it, to compare the others with.
+#[classifier]
+fn hotkey_empty(_context: TcContext) -> i32 {
+    TC_ACT_UNSPEC
+}
+
 #[xdp(frags)]
 fn hotkey_xdp(context: XdpContext) -> u32 {
     observe(Frame(context.ctx), Framing::Ethernet);

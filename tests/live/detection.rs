@@ -5,7 +5,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use hotkey_tests::{Agent, Host, Server, eventually, pace, resp};
+use hotkey_tests::{Agent, Host, Load, Server, eventually, pace, resp};
 
 #[test]
 fn a_key_at_twice_the_threshold_is_listed_within_two_windows_and_demoted_afterwards() {
@@ -48,4 +48,24 @@ fn even_load_over_a_million_keys_promotes_nothing() {
     client.run("redis-benchmark -h 192.0.2.1 -q -t get -n 4096000 -r 1000000 -c 4 -P 256");
     assert_eq!(agent.totals()["keys"], 4_096_000);
     assert_eq!(agent.metric("hotkey_promotions_total"), 0.0);
+}
+
+#[test]
+fn a_surge_is_promoted_before_its_window_ends_by_the_probe_and_by_the_proxy() {
+    let proxy = "--attach none --cache redis://127.0.0.1 --proxy 127.0.0.1:7000";
+    for (flags, address) in [("", "127.0.0.1:6379"), (proxy, "127.0.0.1:7000")] {
+        let host = Host::isolated();
+        let _redis = Server::redis(&host);
+        let agent = Agent::start(&host, &format!("--threshold 100 {flags}"));
+        let windows = || agent.get("/status")["windows"].take();
+        let mut keys = 0..;
+        // A busy machine may need more than one try. Without alarms, none would succeed.
+        let is_early = || {
+            let (key, before) = (keys.next().unwrap().to_string(), windows());
+            let _load = Load::redis(&host, address, &format!("GET {key}"), 1000);
+            agent.await_hot(&key);
+            windows() == before
+        };
+        eventually(is_early, |&it| it);
+    }
 }

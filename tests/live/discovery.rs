@@ -1,7 +1,5 @@
 //! Caches in pods, which come and go.
 
-use std::fs;
-
 use hotkey_tests::{Agent, Host, Load, Process, eventually};
 
 use crate::startup::assert_refuses;
@@ -58,12 +56,7 @@ fn pods_are_found_told_apart_mitigated_and_released() {
     await_caches(&[]);
     // A namespace's end of the wire goes when nothing holds the namespace any more.
     eventually(|| node.run("ip link"), |links| !links.contains("pod"));
-    let descriptors =
-        || fs::read_dir(format!("/proc/{}/fd", agent.process.id())).unwrap().flatten();
-    let is_bpf = |it: &fs::DirEntry| {
-        fs::read_link(it.path()).is_ok_and(|it| it.to_string_lossy().contains("bpf"))
-    };
-    eventually(|| descriptors().filter(is_bpf).count(), |&count| count == 0);
+    eventually(|| agent.process.descriptors(), |all| !all.iter().any(|it| it.contains("bpf")));
 }
 
 #[test]

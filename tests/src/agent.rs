@@ -75,6 +75,11 @@ impl Agent {
         self
     }
 
+    /// The address of its API.
+    pub fn api(&self) -> &str {
+        &self.api
+    }
+
     /// Ends it as `kill -9` does.
     pub fn kill(&mut self) {
         self.process.signal(Signal::SIGKILL);

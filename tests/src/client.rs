@@ -102,6 +102,13 @@ impl Client {
         Ok(reply)
     }
 
+    /// The next line without its end, on a connection that may break.
+    pub fn try_line(&mut self) -> io::Result<String> {
+        let mut line = String::new();
+        self.0.read_line(&mut line)?;
+        line.strip_suffix("\r\n").map(String::from).ok_or(io::ErrorKind::UnexpectedEof.into())
+    }
+
     /// Sends raw bytes, and reads up to and including `end`.
     #[track_caller]
     pub fn exchange(&mut self, request: impl AsRef<[u8]>, end: &str) -> String {

@@ -19,6 +19,7 @@ mod proxied;
 pub mod requests;
 mod server;
 mod sidecars;
+pub mod soak;
 mod wait;
 
 pub use agent::Agent;

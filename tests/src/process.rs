@@ -98,6 +98,25 @@ impl Process {
         Duration::from_nanos(nanos.sum())
     }
 
+    /// What each of its descriptors stands for.
+    pub fn descriptors(&self) -> Vec<String> {
+        let all = fs::read_dir(format!("/proc/{}/fd", self.id())).expect("it is running").flatten();
+        all.filter_map(|it| Some(fs::read_link(it.path()).ok()?.display().to_string())).collect()
+    }
+
+    /// Sets a soft limit, by its name in `prlimit`.
+    pub fn limit(&self, resource: &str, value: u64) {
+        output(
+            Command::new("prlimit")
+                .args([format!("--pid={}", self.id()), format!("--{resource}={value}:")]),
+        );
+    }
+
+    /// From now on, it dies if it takes 64 MiB more than it has.
+    pub fn cap_memory(&self) {
+        self.limit("data", self.memory("VmData") + (64 << 20));
+    }
+
     /// A size from `/proc/PID/status`, such as `VmRSS` or `VmHWM`, in bytes.
     pub fn memory(&self, field: &str) -> u64 {
         let status = fs::read_to_string(format!("/proc/{}/status", self.id())).unwrap_or_default();

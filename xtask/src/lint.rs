@@ -31,6 +31,8 @@ fn rust(shell: &Shell) -> anyhow::Result<()> {
     cmd!(shell, "cargo fmt --all --check").run()?;
 
     cmd!(shell, "cargo clippy --locked --workspace --all-targets --all-features -- -D warnings")
+        // Nothing is linked, so libFuzzer need not be compiled.
+        .env("CUSTOM_LIBFUZZER_PATH", "unused/libfuzzer.a")
         .run()?;
     // With the same dependencies, which are then not checked twice.
     cmd!(shell, "cargo check --locked --workspace").run()?;

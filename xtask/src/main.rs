@@ -4,9 +4,11 @@ mod bench;
 mod build_ebpf;
 mod demo;
 mod dist;
+mod fuzz;
 mod lint;
 mod screenshot;
 mod setup;
+mod soak;
 mod test;
 mod toolchain;
 
@@ -33,6 +35,10 @@ enum Task {
     BuildEbpf,
     /// Measure hotkey beside its peers
     Bench(bench::Flags),
+    /// Run the parsers under libFuzzer
+    Fuzz(fuzz::Flags),
+    /// Run verified load through every kind of fault
+    Soak(soak::Flags),
     /// Make the tarball, the Debian package and the container image, in target/dist
     Dist(dist::Flags),
     /// Take the README's picture of the dashboard anew
@@ -49,6 +55,8 @@ fn main() -> anyhow::Result<()> {
         Task::Screenshot => {
             screenshot::run(&shell, &shell.current_dir().join("docs/dashboard.png"))
         }
+        Task::Fuzz(flags) => fuzz::run(&shell, &flags),
+        Task::Soak(flags) => soak::run(&shell, &flags),
         Task::Lint => lint::run(&shell),
         Task::BuildEbpf => build_ebpf::run(&shell),
         Task::Bench(flags) => bench::run(&shell, &flags),

@@ -7,8 +7,8 @@ use redis::cmd;
 
 use super::{listen, mitigation::require_local};
 use crate::{
-    config::{Attach, Cache, Config, Flags},
-    dial::{Dialer, Line},
+    config::{Cache, Config, Flags},
+    dial::Line,
     fleet::Locator,
     probe::{self, Probe},
 };
@@ -57,7 +57,7 @@ pub(crate) async fn check(flags: Flags) -> Vec<Finding> {
     let Ok(config) = loaded else {
         return findings;
     };
-    if config.attach != Attach::None || config.caches.iter().any(|cache| cache.steer) {
+    if config.needs_kernel() {
         let fit =
             probe::preflight(config.discover).map(|()| "the kernel and the capabilities will do");
         let may_load = fit.is_ok();
@@ -80,7 +80,7 @@ pub(crate) async fn check(flags: Flags) -> Vec<Finding> {
         findings.push(Finding::new(&cache.name, greet(&config, cache).await, Verdict::Warning));
     }
     if let Some(url) = &config.aggregator {
-        let dialer = Dialer::new(None, config.tls.clone().filter(|_| url.is_tls));
+        let dialer = config.dialer(None, url.is_tls);
         let greeted = async {
             let address =
                 Locator::new(url.clone()).locate(&dialer).await.map_err(anyhow::Error::msg)?;
@@ -93,8 +93,7 @@ pub(crate) async fn check(flags: Flags) -> Vec<Finding> {
 }
 
 async fn greet(config: &Config, cache: &Cache) -> anyhow::Result<String> {
-    let (dialer, server) =
-        (Dialer::new(None, config.tls.clone().filter(|_| cache.is_tls)), &cache.addresses[0]);
+    let (dialer, server) = (config.dialer(None, cache.is_tls), &cache.addresses[0]);
     match cache.protocol {
         Protocol::Redis => Line::ask(&dialer, (server, &cache.login), &cmd("PING")).await?,
         Protocol::Memcached => drop(dialer.connect(server).await?),

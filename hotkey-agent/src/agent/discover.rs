@@ -3,13 +3,19 @@
 //! Each has a thread that has entered its namespace, and whatever that starts stays there.
 
 use std::{
-    collections::HashMap, net::SocketAddr, path::PathBuf, sync::Arc, thread, time::Duration,
+    collections::HashMap, convert::Infallible, net::SocketAddr, path::PathBuf, sync::Arc, thread,
+    time::Duration,
 };
 
 use anyhow::Context;
 use futures_util::future::join_all;
 use parking_lot::Mutex;
-use tokio::{runtime::Builder, sync::oneshot, task::spawn_blocking, time::interval};
+use tokio::{
+    runtime::Builder,
+    sync::{Notify, oneshot},
+    task::spawn_blocking,
+    time::interval,
+};
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
@@ -50,6 +56,8 @@ pub(super) struct Discovery {
     common: Common,
     outlooks: Arc<Outlooks>,
     report: Box<dyn FnMut(Findings) + Send>,
+    /// A post has findings that must not wait for the end of the window.
+    surged: Arc<Notify>,
     known: HashMap<Id, Known>,
     outposts: HashMap<Id, Outpost>,
 }
@@ -67,22 +75,39 @@ impl Discovery {
             common,
             outlooks,
             report,
+            surged: Arc::default(),
             known: HashMap::new(),
             outposts: HashMap::new(),
         })
     }
 
-    pub(super) async fn follow(&mut self) -> anyhow::Result<()> {
-        let mut windows = interval(WINDOW);
+    pub(super) async fn follow(&mut self) -> Infallible {
+        let (mut windows, mut fault) = (interval(WINDOW), None);
         loop {
-            windows.tick().await;
+            let has_window_ended = tokio::select! {
+                _ = windows.tick() => true,
+                () = self.surged.notified() => false,
+            };
             let all = self.outposts.values().map(|outpost| outpost.findings.lock().clone());
             (self.report)(Findings::of_all(all));
-            let present = spawn_blocking(namespaces::list).await?.context("cannot read /proc")?;
-            self.release(&present);
-            self.look(present).await?;
-            self.outlooks.end_window(self.known.values().find_map(|it| it.fault.clone()));
+            if !has_window_ended {
+                continue;
+            }
+            // Descriptors or threads may have run out for a while. The posts serve on meanwhile.
+            let earlier = fault.take();
+            fault = self.survey().await.err().map(|error| format!("{error:#}"));
+            if fault.is_some() && fault != earlier {
+                warn!(fault, "cannot look for caches");
+            }
+            let in_namespace = || self.known.values().find_map(|it| it.fault.clone());
+            self.outlooks.end_window(fault.clone().or_else(in_namespace));
         }
+    }
+
+    async fn survey(&mut self) -> anyhow::Result<()> {
+        let present = spawn_blocking(namespaces::list).await?.context("cannot read /proc")?;
+        self.release(&present);
+        self.look(present).await
     }
 
     pub(super) async fn stop(self) {
@@ -158,8 +183,16 @@ impl Discovery {
         let config = Config { caches, ..self.config.clone() };
         let (common, outlooks) = (self.common.clone(), self.outlooks.clone());
         let (stop, findings) = (outpost.stop.clone(), outpost.findings.clone());
+        let surged = self.surged.clone();
+        let report = move |new: Findings| {
+            let is_early = new.is_early;
+            *findings.lock() = new;
+            if is_early {
+                surged.notify_one();
+            }
+        };
         let run = move || {
-            let serve = serve(place, config, (&common, &outlooks), findings, stop);
+            let serve = serve(place, config, (&common, &outlooks), report, stop);
             Builder::new_current_thread().enable_all().build()?.block_on(serve)
         };
         thread::Builder::new().name("outpost".into()).spawn(move || end.send(run()))?;
@@ -184,7 +217,7 @@ async fn serve(
     place: Place,
     mut config: Config,
     (common, outlooks): (&Common, &Outlooks),
-    findings: Arc<Mutex<Findings>>,
+    report: impl FnMut(Findings) + Send + 'static,
     stop: CancellationToken,
 ) -> anyhow::Result<()> {
     let (address, pod) = place.enter().context("cannot enter it")?;
@@ -195,7 +228,7 @@ async fn serve(
             .iter_mut()
             .for_each(|cache| cache.name = format!("{}/{pod}", cache.name).into());
     }
-    let mut post = Post::start(&config, common, move |new| *findings.lock() = new).await?;
+    let mut post = Post::start(&config, common, report).await?;
     let mut outlook: Outlook = post.outlook.clone();
     if let Some(address) = address {
         // The API is in another namespace.

@@ -31,7 +31,6 @@ use tracing::info;
 use crate::{
     api::{self, Api},
     config::{Config, Flags},
-    dial::Dialer,
     fleet::{Aggregator, Local},
     key,
     monitor::Outlooks,
@@ -83,7 +82,7 @@ pub(crate) async fn run(flags: Flags, config: Config) -> anyhow::Result<()> {
     };
     let membership = match config.aggregator.clone() {
         Some(url) => {
-            let dialer = Dialer::new(own_ports, config.tls.clone().filter(|_| url.is_tls));
+            let dialer = config.dialer(own_ports, url.is_tls);
             Some(aggregator.join(url, dialer, stops).await)
         }
         None => None,
@@ -102,13 +101,13 @@ pub(crate) async fn run(flags: Flags, config: Config) -> anyhow::Result<()> {
 
     info!(api = %listener.local_addr()?, "ready");
     let stop_api = CancellationToken::new();
-    let server = axum::serve(listener, api::router(api))
+    let server = axum::serve(api::Bounded::new(listener), api::router(api).into_make_service())
         .with_graceful_shutdown(stop_api.clone().cancelled_owned());
     let server = tokio::spawn(server.into_future());
     let supervised = async {
         match &mut ground {
             Ground::Here(post) => post.supervise().await,
-            Ground::Discovered(discovery) => discovery.follow().await,
+            Ground::Discovered(discovery) => match discovery.follow().await {},
         }
     };
     let has_left = async {

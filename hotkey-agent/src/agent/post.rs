@@ -8,9 +8,9 @@ use tokio::time::{interval, timeout};
 
 use super::mitigation::Mitigation;
 use crate::{
-    config::{Attach, Cache, Config},
+    config::{Cache, Config},
     detect::{Findings, Policy, WINDOW},
-    dial::{Dialer, OwnPortTable},
+    dial::OwnPortTable,
     monitor::{Monitor, Outlook, Running},
     probe::Probe,
     registry::Registry,
@@ -42,13 +42,10 @@ impl Post {
     ) -> anyhow::Result<Self> {
         // Drawn at each start, so that nobody can prepare keys that collide.
         let seed = getrandom::u64().context("cannot get random bytes")?;
-        let needs_kernel = config.attach != Attach::None || config.caches.iter().any(|it| it.steer);
-        let mut probe = needs_kernel.then(|| Probe::start(config, seed)).transpose()?;
+        let mut probe = config.needs_kernel().then(|| Probe::start(config, seed)).transpose()?;
         let own_ports = probe.as_ref().map(Probe::own_ports).transpose()?;
         let own_ports = own_ports.map(|table| Arc::new(table) as OwnPortTable);
-        let dialer = |cache: &Cache| {
-            Dialer::new(own_ports.clone(), config.tls.clone().filter(|_| cache.is_tls))
-        };
+        let dialer = |cache: &Cache| config.dialer(own_ports.clone(), cache.is_tls);
         let dialers: Vec<_> = config.caches.iter().map(dialer).map(Arc::new).collect();
         let (mitigation, counters) = match config.caches.iter().any(Cache::is_proxied) {
             true => {

@@ -1,6 +1,8 @@
 //! Runs the probe's scanner over a capture, and counts every key exactly.
 
 mod capture;
+#[cfg(any(test, feature = "fuzzing"))]
+pub(crate) mod fuzzing;
 mod link;
 mod streams;
 

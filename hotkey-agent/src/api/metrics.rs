@@ -182,13 +182,18 @@ fn proxy(all: &[Arc<Site>], page: &mut Page<'_>) -> fmt::Result {
     page.gauges("proxy_connections", "Clients being served.", levels(Site::connections))?;
     page.counters(
         "proxy_refused_connections",
-        "Clients turned away at --max-connections.",
+        "Clients turned away at --max-connections, or for lack of descriptors.",
         counts(|site| site.refused_connections.load(Relaxed)),
     )?;
     page.counters(
         "proxy_failed_connections",
         "Clients that could not be accepted, or connected to the server.",
         counts(|site| site.failed_connections.load(Relaxed)),
+    )?;
+    page.counters(
+        "proxy_pooled_reads",
+        "Reads that went to the server on another client's connection.",
+        counts(|site| site.pooling.as_ref().map_or(0, |it| it.lookups.load(Relaxed))),
     )?;
     page.gauges("local_cache_entries", "Replies held.", levels(|site| site.shield.size().0))?;
     page.gauges(

@@ -6,6 +6,7 @@ mod dashboard;
 mod events;
 mod guard;
 mod hotkeys;
+mod listener;
 mod metrics;
 mod mitigation;
 mod nodes;
@@ -25,6 +26,7 @@ use axum::{
     middleware,
     routing::{delete, get, post},
 };
+pub(crate) use listener::Bounded;
 use problem::Problem;
 use tokio_util::sync::CancellationToken;
 use utoipa::{

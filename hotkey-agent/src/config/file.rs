@@ -33,6 +33,7 @@ pub(super) struct File {
     pub(super) observe: Option<bool>,
     pub(super) discover: Option<bool>,
     pub(super) redact_keys: Option<bool>,
+    pub(super) pool_reads: Option<bool>,
     pub(super) count_bytes: Option<bool>,
     pub(super) byte_threshold: Option<ByteSize>,
     #[serde(with = "humantime_serde")]

@@ -59,6 +59,10 @@ pub(crate) struct Flags {
     #[arg(long, env = "HOTKEY_TRUST_SCRIPT_KEYS", switch())]
     pub(super) trust_script_keys: Option<bool>,
 
+    /// Under load, send several Redis clients' lookups on one of their connections [default: true]
+    #[arg(long, env = "HOTKEY_POOL_READS", switch())]
+    pub(super) pool_reads: Option<bool>,
+
     /// The longest that a reply is cached [default: 1s]
     #[arg(long, env = "HOTKEY_LOCAL_TTL", value_name = "TIME")]
     #[arg(value_parser = humantime::parse_duration)]

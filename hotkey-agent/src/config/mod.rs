@@ -25,7 +25,11 @@ pub(crate) use flags::Flags;
 use serde::{Deserialize, Serialize};
 pub(crate) use text::read_token;
 
-use crate::{dial::Tls, mitigate::Limits, registry::Rules};
+use crate::{
+    dial::{Dialer, OwnPortTable, Tls},
+    mitigate::Limits,
+    registry::Rules,
+};
 
 pub(crate) const DEFAULT_API: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 9750);
 
@@ -51,6 +55,7 @@ pub(crate) struct Config {
     pub(crate) sources: Vec<PathBuf>,
     pub(crate) discover: bool,
     pub(crate) redact_keys: bool,
+    pub(crate) pool_reads: bool,
     pub(crate) count_bytes: bool,
     pub(crate) byte_threshold: f64,
     pub(crate) caches: Vec<Cache>,
@@ -145,6 +150,7 @@ impl Config {
             sources,
             discover,
             redact_keys: flags.redact_keys.or(file.redact_keys).unwrap_or(false),
+            pool_reads: flags.pool_reads.or(file.pool_reads).unwrap_or(true),
             count_bytes: flags.count_bytes.or(file.count_bytes).unwrap_or(true),
             byte_threshold: if byte_threshold > 0.0 { byte_threshold } else { f64::INFINITY },
             caches,
@@ -171,6 +177,15 @@ impl Config {
         })
     }
 
+    pub(crate) fn needs_kernel(&self) -> bool {
+        self.attach != Attach::None || self.caches.iter().any(|cache| cache.steer)
+    }
+
+    /// For a server whose URL does or does not ask for TLS.
+    pub(crate) fn dialer(&self, own_ports: Option<OwnPortTable>, is_tls: bool) -> Dialer {
+        Dialer::new(own_ports, self.tls.clone().filter(|_| is_tls))
+    }
+
     pub(crate) fn read_sources(&self) -> Vec<Option<Vec<u8>>> {
         self.sources.iter().map(|path| text::read_bytes(path).ok()).collect()
     }
@@ -185,6 +200,7 @@ impl Config {
                     != (&new.interfaces, new.attach, new.max_flows),
             ),
             ("count_bytes", self.count_bytes != new.count_bytes),
+            ("pool_reads", self.pool_reads != new.pool_reads),
             ("discover", self.discover != new.discover),
             ("redact_keys", self.redact_keys != new.redact_keys),
             ("hold_back", self.hold_back != new.hold_back),

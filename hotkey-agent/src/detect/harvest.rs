@@ -4,7 +4,10 @@ use std::{cmp::Reverse, sync::Arc, time::Duration};
 
 use hotkey_common::{Candidates, Sketch, Tally, Volume};
 
-use super::{KeyCount, Sampled, Sketched, WINDOW, Window};
+use super::{
+    KeyCount, Sampled, Sketched, WINDOW, Window,
+    surge::{Sighting, Surges, Watch},
+};
 use crate::{cluster, key::KeyId};
 
 /// A key with fewer requests in a window gives up its slot. If it then turns hot it is admitted
@@ -27,6 +30,9 @@ pub(crate) struct Harvester {
     /// Saves reading a key again for as long as it keeps its slot.
     owners: Vec<Option<KeyId>>,
     window_start: Duration,
+    /// The slots whose alarm was set, and has not been heard.
+    is_armed: Vec<bool>,
+    watch: Watch,
 }
 
 impl Harvester {
@@ -39,6 +45,8 @@ impl Harvester {
             sums: vec![[0; 2]; Candidates::SLOTS],
             owners: vec![None; Candidates::SLOTS],
             window_start: now,
+            is_armed: vec![false; Candidates::SLOTS],
+            watch: Watch::default(),
         }
     }
 
@@ -50,33 +58,74 @@ impl Harvester {
         threshold: u32,
         now: Duration,
     ) -> Window {
-        let mut sums = vec![[0u32; 2]; Candidates::SLOTS];
-        for tally in tallies {
-            for (sum, count) in sums.as_flattened_mut().iter_mut().zip(tally.0.as_flattened()) {
-                *sum = sum.wrapping_add(*count);
-            }
-        }
         let mut counts = Vec::new();
         let mut set = Vec::with_capacity(Candidates::WAYS);
         for first in (0..Candidates::SLOTS).step_by(Candidates::WAYS) {
-            for (slot, &sum) in sums.iter().enumerate().skip(first).take(Candidates::WAYS) {
-                if let Some(mut count) = self.read_slot(candidates, slot, sum, now) {
+            let mut requests = [0; Candidates::WAYS];
+            for (slot, requests) in (first..).zip(&mut requests) {
+                if let Some(mut count) = self.read_slot(candidates, slot, tallies, now) {
+                    *requests = count.reads + count.writes;
                     let bytes = volumes.iter().fold(0_u64, |sum, it| sum.wrapping_add(it.0[slot]));
                     count.bytes =
                         bytes.wrapping_sub(std::mem::replace(&mut self.byte_sums[slot], bytes));
-                    set.push((
-                        Reverse(count.reads + count.writes + count.bytes / BYTES_PER_REQUEST),
-                        slot,
-                    ));
+                    set.push((Reverse(*requests + count.bytes / BYTES_PER_REQUEST), slot));
                     counts.push(count);
                 }
             }
             self.thin_out(candidates, &mut set, (threshold / WARM_DIVISOR).into());
+            (first..).zip(requests).for_each(|it| self.arm(candidates, it, threshold.into()));
         }
         counts.retain(|count| count.reads + count.writes + count.bytes > 0);
         let length = now.saturating_sub(self.window_start);
         self.window_start = now;
         Window { length, counts, spared: Vec::new() }
+    }
+
+    /// Looks at the keys whose alarm has rung, between the ends of two windows.
+    pub(crate) fn glance(
+        &mut self,
+        candidates: &Candidates,
+        tallies: &[Tally],
+        threshold: u32,
+        now: Duration,
+    ) -> Surges {
+        for slot in 0..Candidates::SLOTS {
+            if self.is_armed[slot] && !candidates.is_armed(slot) {
+                self.is_armed[slot] = false;
+                if let (Some(tag), Some((id, _))) =
+                    (candidates.owner(slot), self.admitted(candidates, slot))
+                {
+                    let sum = sum_at(tallies, slot);
+                    let [reads, writes] = since(self.sums[slot], sum);
+                    self.watch.add(Sighting {
+                        id,
+                        slot,
+                        tag,
+                        sum,
+                        requests: reads + writes,
+                        at: now,
+                    });
+                }
+            }
+        }
+        let counted_since = |it: &Sighting| {
+            (candidates.owner(it.slot) == Some(it.tag))
+                .then(|| since(it.sum, sum_at(tallies, it.slot)))
+        };
+        self.watch.review(counted_since, threshold, now)
+    }
+
+    /// A key rings when it is half the threshold ahead of its last window, unless that made it hot.
+    fn arm(&mut self, candidates: &Candidates, (slot, last): (usize, u64), threshold: u64) {
+        let last = if self.owners[slot].is_some() { last } else { 0 };
+        self.is_armed[slot] = last < threshold;
+        candidates.arm(slot, if last < threshold { last + threshold.div_ceil(2) } else { 0 });
+    }
+
+    fn admitted(&self, candidates: &Candidates, slot: usize) -> Option<(KeyId, Duration)> {
+        let admission = candidates.admission(self.seed, slot)?;
+        let cache = self.caches.get(admission.cache as usize)?.clone();
+        Some((KeyId { cache, key: (&admission.key).into() }, Duration::from_nanos(admission.nanos)))
     }
 
     pub(crate) fn read_sketches(&self, candidates: &Candidates, sketches: &[Sketch]) -> Sketched {
@@ -114,28 +163,25 @@ impl Harvester {
         &mut self,
         candidates: &Candidates,
         slot: usize,
-        sum: [u32; 2],
+        tallies: &[Tally],
         now: Duration,
     ) -> Option<KeyCount> {
-        let (id, since) = match &self.owners[slot] {
+        let (id, admitted) = match &self.owners[slot] {
             Some(id) => (id.clone(), self.window_start),
             None => {
-                let admission = candidates.admission(self.seed, slot)?;
-                let id = KeyId {
-                    cache: self.caches.get(admission.cache as usize)?.clone(),
-                    key: (&admission.key).into(),
-                };
+                let (id, admitted) = self.admitted(candidates, slot)?;
                 self.owners[slot] = Some(id.clone());
-                (id, Duration::from_nanos(admission.nanos))
+                (id, admitted)
             }
         };
-        let [reads, writes] = std::mem::replace(&mut self.sums[slot], sum);
+        let sum = sum_at(tallies, slot);
+        let [reads, writes] = since(std::mem::replace(&mut self.sums[slot], sum), sum);
         Some(KeyCount {
             id,
-            reads: sum[0].wrapping_sub(reads).into(),
-            writes: sum[1].wrapping_sub(writes).into(),
+            reads,
+            writes,
             bytes: 0,
-            counted_for: now.saturating_sub(since.max(self.window_start)),
+            counted_for: now.saturating_sub(admitted.max(self.window_start)),
         })
     }
 
@@ -160,4 +206,13 @@ impl Harvester {
             }
         }
     }
+}
+
+/// A slot's reads and writes on all CPUs.
+fn sum_at(tallies: &[Tally], slot: usize) -> [u32; 2] {
+    [0, 1].map(|access| tallies.iter().fold(0, |sum: u32, it| sum.wrapping_add(it.0[slot][access])))
+}
+
+fn since(before: [u32; 2], now: [u32; 2]) -> [u64; 2] {
+    [0, 1].map(|access| now[access].wrapping_sub(before[access]).into())
 }

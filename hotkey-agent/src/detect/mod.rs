@@ -4,6 +4,7 @@ mod harvest;
 mod load;
 mod policy;
 mod rates;
+mod surge;
 
 use std::{sync::Arc, time::Duration};
 
@@ -12,6 +13,7 @@ use hotkey_common::Totals;
 pub(crate) use load::{Load, Sampled, SlidingLoads};
 pub(crate) use policy::{Policy, split_factor};
 pub(crate) use rates::{Rate, Rates, SlidingRates};
+pub(crate) use surge::{GLANCE_INTERVAL, Surges};
 
 use crate::key::KeyId;
 
@@ -57,6 +59,8 @@ impl Drained {
 #[derive(Clone, Default)]
 pub(crate) struct Findings {
     pub(crate) rates: Arc<Rates>,
+    /// It adds a surge to the window before.
+    pub(crate) is_early: bool,
     pub(crate) loads: Arc<[Load]>,
     pub(crate) uncounted_ceiling: u64,
 }
@@ -66,6 +70,7 @@ impl Findings {
     pub(crate) fn of_all(parts: impl Iterator<Item = Self> + Clone) -> Self {
         Self {
             rates: Arc::new(parts.clone().flat_map(|it| Rates::clone(&it.rates)).collect()),
+            is_early: false,
             loads: parts.clone().flat_map(|it| it.loads.to_vec()).collect(),
             uncounted_ceiling: parts.map(|it| it.uncounted_ceiling).max().unwrap_or(0),
         }

@@ -5,6 +5,8 @@
 //! [`bus`]. While the store is out of reach, it decides [`local`]ly again.
 
 mod bus;
+#[cfg(any(test, feature = "fuzzing"))]
+pub(crate) mod fuzzing;
 mod local;
 mod locate;
 mod member;

@@ -75,7 +75,7 @@ fn findings(hottest: f64, hot_keys: usize) -> Findings {
     Findings {
         rates: Arc::new((1..=KEYS).map(|rank| (key(rank), rate(rank))).collect()),
         loads: [Load { cache: CACHE.into(), commands: 10_000, keys: 10_000, slots }].into(),
-        uncounted_ceiling: 0,
+        ..Findings::default()
     }
 }
 

@@ -51,7 +51,7 @@ pub(crate) struct HotKey {
 }
 
 #[derive(Clone, Copy)]
-pub(super) enum Outcome {
+pub(crate) enum Outcome {
     Hit,
     Coalesced,
     Stale,
@@ -104,7 +104,7 @@ impl HotKey {
         self.record(Outcome::Direct);
     }
 
-    pub(super) fn record(&self, outcome: Outcome) {
+    pub(crate) fn record(&self, outcome: Outcome) {
         let is_first = self.outcomes[outcome as usize].fetch_add(1, Relaxed) == 0;
         if is_first && matches!(outcome, Outcome::Hit | Outcome::Coalesced) {
             self.first_spared.get_or_init(SystemTime::now);

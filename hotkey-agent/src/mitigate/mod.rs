@@ -22,7 +22,7 @@ use std::{sync::Arc, time::Duration};
 use bytes::Bytes;
 pub(crate) use coalesce::{Flight, Joined};
 pub(crate) use combine::{Cargo, Drive, Landing, Ticket};
-pub(crate) use hot_key::{HotKey, HotKeys, Outcomes};
+pub(crate) use hot_key::{HotKey, HotKeys, Outcome, Outcomes};
 pub(crate) use lead::{Lead, Reply};
 pub(crate) use permit::Permit;
 pub(crate) use shield::{Feed, Shield};

@@ -50,7 +50,7 @@ pub(crate) struct Shield {
     /// The seed and the cache's index, from which tags are made.
     tagging: (u64, u32),
     feed: Feed,
-    pub(super) limits: Limits,
+    pub(crate) limits: Limits,
     hot: ArcSwap<HotKeys>,
     pub(super) cache: LocalCache,
     pub(super) flights: Flights,
@@ -185,12 +185,12 @@ impl Shield {
         variant: &[u8],
         joined: &mut Joined,
         now: Moment,
-    ) -> Served {
+    ) -> (Outcome, Served) {
         let (outcome, served) = self.decide(hot, variant, joined, now);
         if !matches!(served, Served::Later(_)) {
             hot.record(outcome);
         }
-        served
+        (outcome, served)
     }
 
     fn decide(

@@ -61,7 +61,7 @@ impl Bench {
     }
 
     fn read_as(&self, joined: &mut Joined, variant: &str) -> Served {
-        self.shield.read(&self.shield.hot_keys()[&self.tag], variant.as_bytes(), joined, self.now)
+        self.shield.read(&self.shield.hot_keys()[&self.tag], variant.as_bytes(), joined, self.now).1
     }
 
     #[track_caller]

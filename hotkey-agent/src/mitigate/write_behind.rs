@@ -2,6 +2,7 @@
 
 use std::{
     collections::HashMap,
+    fmt,
     sync::{
         Arc,
         atomic::{
@@ -46,12 +47,12 @@ pub(crate) enum Number {
 
 impl Number {
     /// As Redis gives it.
-    pub(crate) fn reply(self, is_resp3: bool) -> String {
-        match self {
-            Self::Integer(value) => format!(":{value}\r\n"),
-            Self::Score(value) if is_resp3 => format!(",{value}\r\n"),
-            Self::Score(value) => format!("${}\r\n{value}\r\n", value.to_string().len()),
-        }
+    pub(crate) fn reply(self, is_resp3: bool) -> impl fmt::Display {
+        fmt::from_fn(move |f| match self {
+            Self::Integer(value) => write!(f, ":{value}\r\n"),
+            Self::Score(value) if is_resp3 => write!(f, ",{value}\r\n"),
+            Self::Score(value) => write!(f, "${}\r\n{value}\r\n", value.to_string().len()),
+        })
     }
 
     fn plus(self, other: Self) -> Option<Self> {

@@ -1,4 +1,5 @@
-//! The loop that ends each window: drain, compute rates, report, publish.
+//! The loop that ends each window: drain, compute rates, report, publish. An alarm has it report a
+//! surge at once.
 
 mod outlook;
 
@@ -18,8 +19,11 @@ use tracing::warn;
 
 use crate::{
     config::{Cache, Config},
-    detect::{Drained, Findings, Policy, Rates, SlidingLoads, SlidingRates, WINDOW},
+    detect::{
+        Drained, Findings, GLANCE_INTERVAL, Policy, Rate, Rates, SlidingLoads, SlidingRates, WINDOW,
+    },
     fleet,
+    key::KeyId,
     probe::{Attachment, Probe, ProbeError},
     proxy::Counters,
     spread,
@@ -73,6 +77,10 @@ pub(crate) struct Monitor {
     loads: SlidingLoads,
     policy: Arc<ArcSwap<Policy>>,
     report: Box<dyn FnMut(Findings) + Send>,
+    /// What was last reported.
+    findings: Findings,
+    /// While this is set, alarms wait for it.
+    next_glance: Option<Instant>,
     observation: Observation,
     published: Arc<ArcSwap<Observation>>,
 }
@@ -117,6 +125,8 @@ impl Monitor {
             loads: SlidingLoads::new(config.caches.iter().map(has_slots).collect()),
             policy,
             report,
+            findings: Findings::default(),
+            next_glance: None,
             published: Arc::new(ArcSwap::from_pointee(observation.clone())),
             observation,
         }
@@ -135,9 +145,13 @@ impl Monitor {
 
     fn run(mut self, stopped: &UnixStream) {
         let mut window_end = Instant::now() + WINDOW;
-        while self.wait(stopped, window_end.saturating_duration_since(Instant::now())) {
+        while let Some(has_rung) = self.wait(stopped, window_end) {
             let mut outcome = self.probe.as_mut().map_or(Ok(()), Probe::maintain);
             let now = Instant::now();
+            // Before the window ends, which sets every alarm anew.
+            if has_rung || self.next_glance.is_some_and(|it| now >= it.min(window_end)) {
+                outcome = self.glance().and(outcome);
+            }
             if now >= window_end {
                 outcome = self.end_window().and(outcome);
                 // After a stall, such as a suspended process, start afresh rather than catch up.
@@ -147,37 +161,69 @@ impl Monitor {
         }
     }
 
-    /// Sleeps until the probe has work or `timeout` has passed. Returns false when told to stop.
-    fn wait(&self, stopped: &UnixStream, timeout: Duration) -> bool {
+    /// Sleeps until there is work. Tells whether an alarm has rung, or nothing when told to stop.
+    fn wait(&self, stopped: &UnixStream, window_end: Instant) -> Option<bool> {
         let wakers = self.probe.iter().flat_map(Probe::wakers);
-        let mut fds: Vec<_> = std::iter::once(stopped.as_fd())
-            .chain(wakers)
-            .map(|fd| PollFd::new(fd, PollFlags::POLLIN))
-            .collect();
+        let watch = |fd| PollFd::new(fd, PollFlags::POLLIN);
+        let mut fds: Vec<_> = [stopped.as_fd()].into_iter().chain(wakers).map(watch).collect();
+        let first_alarm = fds.len();
+        if self.next_glance.is_none() {
+            fds.extend(self.probe.iter().map(Probe::alarms).map(watch));
+            fds.extend(self.proxied.iter().map(Counters::alarms).map(watch));
+        }
+        let until = self.next_glance.unwrap_or(window_end).min(window_end);
+        let timeout = until.saturating_duration_since(Instant::now());
         // `poll` counts whole milliseconds, and rounding down would wake it too early.
         let timeout = PollTimeout::try_from(timeout + Duration::from_millis(1));
         // An interruption is only an early wake-up.
         let _ = poll(&mut fds, timeout.unwrap_or(PollTimeout::MAX));
-        fds[0].any() != Some(true)
+        let is_ready = |fd: &PollFd<'_>| fd.any() == Some(true);
+        (!is_ready(&fds[0])).then(|| fds[first_alarm..].iter().any(is_ready))
+    }
+
+    /// Reports the last window again, with the rates of the keys that have turned hot since.
+    fn glance(&mut self) -> Result<(), ProbeError> {
+        let threshold = self.policy.load().threshold;
+        let probed = self.probe.as_mut().map(|probe| probe.glance(threshold)).transpose();
+        let proxied = self.proxied.as_mut().map(|counters| counters.glance(threshold));
+        self.next_glance = None;
+        for surges in probed?.into_iter().chain(proxied) {
+            if surges.is_watching {
+                self.next_glance = Some(Instant::now() + GLANCE_INTERVAL);
+            }
+            let is_news = |(id, rate): &(KeyId, Rate)| {
+                !is_own(id)
+                    && self.findings.rates.get(id).is_none_or(|it| it.total() < rate.total())
+            };
+            let news: Vec<_> = surges.rates.into_iter().filter(is_news).collect();
+            if !news.is_empty() {
+                Arc::make_mut(&mut self.findings.rates).extend(news);
+                self.findings.is_early = true;
+                self.report();
+            }
+        }
+        Ok(())
+    }
+
+    /// The rates go out first, so that no reader finds a new entry without its rate.
+    fn report(&mut self) {
+        self.observation.rates = self.findings.rates.clone();
+        self.published.store(Arc::new(self.observation.clone()));
+        (self.report)(self.findings.clone());
     }
 
     fn end_window(&mut self) -> Result<(), ProbeError> {
         let threshold = self.policy.load().threshold;
         self.observation.windows += 1;
-        self.observation.rates = Arc::default();
         let (probed, outcome) =
             match self.probe.as_mut().map(|probe| probe.drain(threshold)).transpose() {
                 Ok(drained) => (drained, Ok(())),
                 Err(error) => (None, Err(error)),
             };
         let proxied = self.proxied.as_mut().map(|counters| counters.drain(threshold));
-        let mut findings = Findings::default();
+        self.findings = Findings::default();
         if let Some(mut drained) = probed.into_iter().chain(proxied).reduce(Drained::merged) {
-            // These are asked for by agents, and not by clients.
-            let is_own = |key: &[u8]| {
-                [fleet::PREFIX, spread::PREFIX].iter().any(|it| key.starts_with(it.as_bytes()))
-            };
-            drained.window.counts.retain(|it| !is_own(it.id.key.kept()));
+            drained.window.counts.retain(|it| !is_own(&it.id));
             let length = drained.window.length;
             let keys = |totals: &[Totals]| totals.iter().map(|it| it.keys).sum::<u64>();
             let asked = keys(&drained.totals).saturating_sub(keys(&self.observation.totals)) as f64;
@@ -186,7 +232,6 @@ impl Monitor {
             [self.observation.demand, self.observation.forwarded] =
                 [asked, (asked - spared).max(0.0)].map(|it| (it / length.as_secs_f64()).round());
             let rates = Arc::new(self.rates.advance(drained.window, threshold));
-            self.observation.rates = rates.clone();
             // Totals that lack the probe's part would seem to have been reset.
             if outcome.is_ok() {
                 (self.observation.totals, self.observation.cost) = (drained.totals, drained.cost);
@@ -199,16 +244,14 @@ impl Monitor {
                 (&self.observation.totals, drained.sketched.samples),
                 &rates,
             );
-
-            findings = Findings {
+            self.findings = Findings {
                 rates,
+                is_early: false,
                 loads: loads.into(),
                 uncounted_ceiling: drained.sketched.uncounted_ceiling,
             };
         }
-        // The rates go out first, so that no reader finds a new entry without its rate.
-        self.published.store(Arc::new(self.observation.clone()));
-        (self.report)(findings);
+        self.report();
         outcome
     }
 
@@ -223,4 +266,9 @@ impl Monitor {
         }
         self.published.store(Arc::new(self.observation.clone()));
     }
+}
+
+/// Whether it is agents that ask for the key, and not clients.
+fn is_own(id: &KeyId) -> bool {
+    [fleet::PREFIX, spread::PREFIX].iter().any(|it| id.key.kept().starts_with(it.as_bytes()))
 }

@@ -1,8 +1,11 @@
 //! Reads what the programs counted.
 
-use std::time::Duration;
+use std::{
+    os::fd::{AsFd, BorrowedFd},
+    time::Duration,
+};
 
-use aya::maps::{Array, MapData, PerCpuArray, PerCpuValues};
+use aya::maps::{Array, MapData, PerCpuArray, PerCpuValues, RingBuf};
 use bytemuck::{Pod, TransparentWrapper};
 use hotkey_common::{Candidates, Sketch, Tally, Totals, Volume, maps::Cost};
 use nix::time::ClockId;
@@ -14,7 +17,7 @@ use super::{
 };
 use crate::{
     config::Cache,
-    detect::{Drained, Harvester, Sketched},
+    detect::{Drained, Harvester, Sketched, Surges},
 };
 
 pub(super) struct Counters {
@@ -28,6 +31,7 @@ pub(super) struct Counters {
     sketches: PerCpu<Sketch>,
     bank: Array<MapData, u32>,
     idle_bank: u32,
+    alarms: RingBuf<MapData>,
 }
 
 impl Counters {
@@ -44,6 +48,7 @@ impl Counters {
             sketches: PerCpu::open(object, "SKETCHES")?,
             bank: object.map("BANK")?,
             idle_bank: 1,
+            alarms: object.map("ALARMS")?,
         })
     }
 
@@ -62,6 +67,17 @@ impl Counters {
             Ok(self.harvester.harvest(candidates, (tallies, &volumes), threshold, kernel_time()?))
         })??;
         Ok(Drained { window, totals, sketched, cost })
+    }
+
+    pub(super) fn alarms(&self) -> BorrowedFd<'_> {
+        self.alarms.as_fd()
+    }
+
+    pub(super) fn glance(&mut self, threshold: u32) -> Result<Surges, ProbeError> {
+        while self.alarms.next().is_some() {}
+        self.tally.read(0, |tallies| {
+            Ok(self.harvester.glance(&self.candidates, tallies, threshold, kernel_time()?))
+        })?
     }
 
     /// Empties the bank that has been idle for a whole window, so no program is still writing it.

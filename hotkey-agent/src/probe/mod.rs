@@ -34,7 +34,7 @@ pub(crate) use steering::Steering;
 
 use crate::{
     config::{Attach, Config},
-    detect::Drained,
+    detect::{Drained, Surges},
 };
 
 /// Dropping it detaches everything.
@@ -123,6 +123,15 @@ impl Probe {
     /// Ends the current window.
     pub(crate) fn drain(&mut self, threshold: u32) -> Result<Drained, ProbeError> {
         self.counters.drain(threshold)
+    }
+
+    /// Readable when a key is worth a [`glance`](Self::glance).
+    pub(crate) fn alarms(&self) -> BorrowedFd<'_> {
+        self.counters.alarms()
+    }
+
+    pub(crate) fn glance(&mut self, threshold: u32) -> Result<Surges, ProbeError> {
+        self.counters.glance(threshold)
     }
 
     pub(crate) fn attachments(&self) -> Vec<Attachment> {

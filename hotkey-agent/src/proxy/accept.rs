@@ -3,11 +3,13 @@
 use std::{
     io::{self, Write},
     net,
+    os::fd::AsRawFd,
     sync::{Arc, atomic::Ordering::Relaxed},
     time::Duration,
 };
 
 use hotkey_common::Protocol;
+use nix::sys::resource::{Resource, getrlimit};
 use tokio::{
     net::{TcpListener, TcpStream},
     time::sleep,
@@ -32,6 +34,8 @@ use crate::{
 
 /// Out of descriptors, `accept` would fail again at once.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
+/// Kept from clients, for the API, the feeds and the probe.
+const RESERVED_DESCRIPTORS: u64 = 64;
 const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 
 pub(super) struct Door {
@@ -56,15 +60,9 @@ impl Door {
         }
     }
 
-    fn seat(&self, mut client: net::TcpStream) {
+    fn seat(&self, client: net::TcpStream) {
         let Ok(seat) = self.site.seats.clone().try_acquire_owned() else {
-            self.site.refused_connections.fetch_add(1, Relaxed);
-            // What each server says when it is full. The client is turned away either way.
-            let _ = client.write_all(match self.site.cache.protocol {
-                Protocol::Redis => b"-ERR max number of clients reached\r\n",
-                Protocol::Memcached => b"ERROR Too many open connections\r\n",
-            });
-            return;
+            return refuse(client, &self.site);
         };
         let (site, arrival, is_probed) = (self.site.clone(), self.arrival, self.is_probed);
         self.workers.spawn(|desk| async move {
@@ -78,8 +76,23 @@ impl Door {
     }
 }
 
-/// Gives nothing if the client has left or the server cannot be reached. In place of a cluster, it
-/// connects to a task that routes.
+fn refuse(mut client: net::TcpStream, site: &Site) {
+    site.refused_connections.fetch_add(1, Relaxed);
+    // What each server says when it is full. The client is turned away either way.
+    let _ = client.write_all(match site.cache.protocol {
+        Protocol::Redis => b"-ERR max number of clients reached\r\n",
+        Protocol::Memcached => b"ERROR Too many open connections\r\n",
+    });
+}
+
+/// A new descriptor is the lowest that is free, so its number tells how many are left at most.
+fn has_descriptors_to_spare(client: &net::TcpStream) -> bool {
+    let limit = getrlimit(Resource::RLIMIT_NOFILE).map_or(u64::MAX, |(soft, _)| soft);
+    client.try_clone().is_ok_and(|next| next.as_raw_fd() as u64 + RESERVED_DESCRIPTORS < limit)
+}
+
+/// Gives nothing if the client has left, is turned away,  or the server cannot be reached. In place of
+/// a cluster, it connects to a task that routes.
 async fn connect(
     client: net::TcpStream,
     site: Arc<Site>,
@@ -87,6 +100,10 @@ async fn connect(
     arrival: Arrival,
     is_probed: bool,
 ) -> Option<(Link, Option<AbortOnDropHandle<()>>)> {
+    if !has_descriptors_to_spare(&client) {
+        refuse(client, &site);
+        return None;
+    }
     let ends = Ends { client: client.peer_addr().ok()?, local: client.local_addr().ok()? };
     let client = TcpStream::from_std(client).ok()?;
     dial::tune(&client).ok()?;

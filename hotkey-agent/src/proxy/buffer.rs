@@ -76,6 +76,12 @@ impl Buffer {
         }
     }
 
+    /// Gives the memory back, whatever is waiting.
+    pub(super) fn recycle(mut self) {
+        self.clear();
+        self.release();
+    }
+
     #[inline]
     fn reserve(&mut self, count: usize) {
         if self.bytes.capacity() - self.bytes.len() < count {

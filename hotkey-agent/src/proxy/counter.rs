@@ -1,15 +1,20 @@
 //! Counts the requests that the probe does not see, in the way that the probe would.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    io,
+    os::fd::{AsFd, BorrowedFd},
+    sync::Arc,
+    time::Duration,
+};
 
 use hotkey_common::{Access, Candidates, KeyBuf, Sketch, Tally, Totals, Volume};
-
+use nix::sys::eventfd::{EfdFlags, EventFd};
 use parking_lot::Mutex;
 
 use super::turn::{Desk, SharedDesk};
 use crate::{
     config::Config,
-    detect::{Drained, Harvester},
+    detect::{Drained, Harvester, Surges},
     mitigate::Shield,
     moment::Moment,
 };
@@ -17,6 +22,7 @@ use crate::{
 /// One worker's counts.
 pub(super) struct Counter {
     candidates: Arc<Candidates>,
+    alarms: Arc<EventFd>,
     tally: Box<Tally>,
     volume: Box<Volume>,
     sketch: Box<Sketch>,
@@ -25,9 +31,10 @@ pub(super) struct Counter {
 }
 
 impl Counter {
-    fn new(candidates: Arc<Candidates>, caches: usize) -> Self {
+    fn new(candidates: Arc<Candidates>, alarms: Arc<EventFd>, caches: usize) -> Self {
         Self {
             candidates,
+            alarms,
             tally: bytemuck::zeroed_box(),
             volume: bytemuck::zeroed_box(),
             sketch: bytemuck::zeroed_box(),
@@ -49,9 +56,11 @@ impl Counter {
     ) {
         self.totals[cache as usize].keys += 1;
         let Self { candidates, tally, sketch, .. } = self;
-        candidates.count(tag, access, tally, || {
-            candidates.consider(tag, (cache, key), sketch, || now.nanos())
-        });
+        let consider = || candidates.consider(tag, (cache, key), sketch, || now.nanos());
+        if candidates.count(tag, access, tally, consider) {
+            // Without it, the key is found when the window ends.
+            let _ = self.alarms.write(1);
+        }
     }
 }
 
@@ -60,18 +69,35 @@ pub(crate) struct Counters {
     pub(super) desks: Vec<SharedDesk>,
     pub(super) shields: Vec<Arc<Shield>>,
     candidates: Arc<Candidates>,
+    alarms: Arc<EventFd>,
     harvester: Harvester,
     caches: usize,
 }
 
 impl Counters {
-    pub(super) fn new(config: &Config, seed: u64, workers: usize) -> Self {
+    pub(super) fn new(config: &Config, seed: u64, workers: usize) -> io::Result<Self> {
+        let alarms = Arc::new(EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?);
         let candidates = Arc::from(bytemuck::zeroed_box::<Candidates>());
-        let desk = |_| Desk::new(Counter::new(Arc::clone(&candidates), config.caches.len()));
+        let desk = |_| {
+            Desk::new(Counter::new(Arc::clone(&candidates), alarms.clone(), config.caches.len()))
+        };
         let desks = (0..workers).map(desk).map(Mutex::new).map(Arc::new).collect();
         let names = config.caches.iter().map(|cache| cache.name.clone()).collect();
         let harvester = Harvester::new(seed, names, clock());
-        Self { desks, shields: Vec::new(), candidates, harvester, caches: config.caches.len() }
+        let caches = config.caches.len();
+        Ok(Self { desks, shields: Vec::new(), candidates, alarms, harvester, caches })
+    }
+
+    /// Readable when a key is worth a [`glance`](Self::glance).
+    pub(crate) fn alarms(&self) -> BorrowedFd<'_> {
+        self.alarms.as_fd()
+    }
+
+    pub(crate) fn glance(&mut self, threshold: u32) -> Surges {
+        // It fails if none has rung.
+        let _ = self.alarms.read();
+        let tallies: Vec<_> = self.desks.iter().map(|desk| *desk.lock().counter.tally).collect();
+        self.harvester.glance(&self.candidates, &tallies, threshold, clock())
     }
 
     /// Ends the current window.

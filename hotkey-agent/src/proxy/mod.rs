@@ -2,21 +2,28 @@
 //!
 //! Each client has a connection of its own to the server, which gets the client's original bytes.
 //! A [`session`] reads both directions without doing I/O, and keeps a [`queue`] of the replies that
-//! the client is due. The [`pump`] moves bytes between the sockets and the session.
+//! the client is due. The [`pump`] moves bytes between the sockets and the session. Under
+//! load, the lookups of several clients share one of their connections: see [`pool`].
 
 mod accept;
 mod buffer;
 mod capture;
 mod counter;
 mod feed;
+#[cfg(any(test, feature = "fuzzing"))]
+pub(crate) mod fuzzing;
 mod memcached;
 mod parting;
+mod pool;
 mod pump;
 mod queue;
 mod redis;
 mod ride;
 mod session;
+mod side;
 mod site;
+#[cfg(any(test, feature = "fuzzing"))]
+mod stage;
 mod turn;
 mod upstream;
 mod words;
@@ -75,7 +82,7 @@ impl Proxy {
         dialers: &[Arc<Dialer>],
     ) -> io::Result<(Self, Counters)> {
         let cores = thread::available_parallelism().map_or(1, usize::from);
-        let mut counters = Counters::new(config, seed, cores);
+        let mut counters = Counters::new(config, seed, cores)?;
         let workers = Arc::new(Workers::start(&counters.desks)?);
         let (mut tasks, mut sites, mut contacts) = (JoinSet::new(), Vec::new(), Vec::new());
         for (index, _) in (0..).zip(&config.caches).filter(|(_, cache)| cache.is_proxied()) {

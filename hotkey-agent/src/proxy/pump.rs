@@ -8,18 +8,15 @@ use std::{
 };
 
 use hotkey_common::Payee;
-use tokio::{
-    io::{AsyncRead, AsyncWrite},
-    net::TcpStream,
-    task::coop,
-};
-use tokio_util::io::poll_read_buf;
+use tokio::{io::AsyncWrite, net::TcpStream};
 
 use super::{
     Site,
-    buffer::{Buffer, HIGH_WATER},
+    buffer::HIGH_WATER,
     parting::part,
+    pool::Role,
     session::{self, Session, Stall, Wait},
+    side::Side,
     turn::{SharedDesk, Turn},
 };
 use crate::{dial::Connection, moment::Moment};
@@ -31,55 +28,6 @@ pub(super) struct Link {
     pub(super) desk: SharedDesk,
     /// Whether the probe leaves the counting to the proxy.
     pub(super) counts: bool,
-}
-
-/// What goes to and from one socket.
-#[derive(Default)]
-struct Side {
-    input: Buffer,
-    output: Buffer,
-    has_ended: bool,
-    /// The last write found no room.
-    is_blocked: bool,
-    is_unflushed: bool,
-    /// It takes no more output.
-    is_closed: bool,
-}
-
-impl Side {
-    /// Returns whether anything happened, as does `write`.
-    fn read(&mut self, socket: &mut (impl AsyncRead + Unpin), context: &mut Context<'_>) -> bool {
-        if self.has_ended {
-            return false;
-        }
-        let read = poll_read_buf(Pin::new(socket), context, self.input.with_room());
-        self.has_ended = matches!(read, Poll::Ready(Ok(0) | Err(_)));
-        read.is_ready()
-    }
-
-    fn write(&mut self, socket: &mut (impl AsyncWrite + Unpin), context: &mut Context<'_>) -> bool {
-        if self.output.is_empty() {
-            // TLS may hold some back. If this fails, so does the next read.
-            self.is_unflushed =
-                self.is_unflushed && Pin::new(socket).poll_flush(context).is_pending();
-            return false;
-        }
-        self.is_unflushed = true;
-        let was_blocked = std::mem::take(&mut self.is_blocked);
-        match Pin::new(socket).poll_write(context, &self.output) {
-            Poll::Ready(Ok(count @ 1..)) => self.output.consume(count),
-            Poll::Ready(_) => {
-                self.is_closed = true;
-                self.output.clear();
-            }
-            Poll::Pending => {
-                // The runtime also says so when a task has had its share of time.
-                self.is_blocked = was_blocked || coop::has_budget_remaining();
-                return self.is_blocked != was_blocked;
-            }
-        }
-        true
-    }
 }
 
 enum Intake {
@@ -101,6 +49,7 @@ pub(super) struct Pump<S> {
     intake: Intake,
     last_forwarded: Moment,
     payee: Payee,
+    role: Role,
 }
 
 impl<S: Session> Pump<S> {
@@ -132,11 +81,16 @@ impl<S: Session> Pump<S> {
             server,
             payee: Payee::default(),
             intake: Intake::Open,
+            role: Role::Alone,
             last_forwarded: Moment::now(),
         }
     }
 
     fn read_server(&mut self, context: &mut Context<'_>) -> bool {
+        if !matches!(self.role, Role::Alone) {
+            let line = (&*self.link.site, &mut self.link.server);
+            return self.role.receive(line, &mut self.server, context);
+        }
         let has_room = self.client.output.len().max(self.server.input.len()) < HIGH_WATER;
         has_room && self.server.read(&mut self.link.server, context)
     }
@@ -168,20 +122,19 @@ impl<S: Session> Pump<S> {
         // Both are read after the bytes, which the guarantee of freshness relies on.
         let (now, hot) = (Moment::now(), link.site.shield.hot_keys());
         let before = (client.output.len(), server.output.len());
-        let turn = &mut Turn {
-            site: &link.site,
-            hot: &hot,
-            desk: &mut link.desk.lock(),
-            to_server: &mut server.output,
-            to_client: &mut client.output,
-            now,
-            counts: link.counts,
-            is_too_quiet: link.site.would_time_out(now.since(self.last_forwarded)),
-        };
+        let desk = &mut link.desk.lock();
+        let outputs = (&mut server.output, &mut client.output);
+        let turn = &mut Turn::new((&link.site, &hot), desk, outputs, now);
+        turn.counts = link.counts;
+        turn.is_too_quiet = link.site.would_time_out(now.since(self.last_forwarded));
         turn.desk.payee = self.payee;
         let mut taken = session::take_replies(session, &server.input, turn);
         turn.credit(before.0);
         server.input.consume(taken);
+        let was_idle = session.queue().is_empty()
+            && !session.is_inside_reply()
+            && server.input.is_empty()
+            && turn.to_server.is_empty();
         if takes_requests {
             let state = (matches!(intake, Intake::Paused { is_counted: true }), client.is_blocked);
             let replied = turn.to_client.len();
@@ -205,7 +158,12 @@ impl<S: Session> Pump<S> {
             };
         }
         self.payee = turn.desk.payee;
-        if turn.to_server.len() > before.1 {
+        let has_only_lookups = turn.lookups.count > 0 && turn.lookups.bytes == turn.to_server.len();
+        if was_idle && has_only_lookups && !turn.is_too_quiet {
+            let requests = (&turn.to_server[..], turn.lookups);
+            self.role = Role::board((turn.site, turn.desk), session.scope(), requests, now);
+        }
+        if turn.to_server.len() > before.1 && !matches!(self.role, Role::Riding(..)) {
             self.last_forwarded = now;
         }
         taken > 0 || (turn.to_client.len(), turn.to_server.len()) != before
@@ -253,13 +211,22 @@ impl<S: Session> Future for Pump<S> {
 
     fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<()> {
         let pump = self.get_mut();
+        if matches!(pump.role, Role::Gathering) {
+            let (Link { site, desk, .. }, scope) = (&pump.link, pump.session.scope());
+            pump.role = Role::depart(site, &mut desk.lock(), scope, &mut pump.server.output);
+        }
         while pump.read_server(context)
             | pump.read_client(context)
             | pump.advance()
-            | pump.server.write(&mut pump.link.server, context)
+            | (pump.role.may_send() && pump.server.write(&mut pump.link.server, context))
             | pump.client.write(&mut pump.link.client, context)
         {}
 
+        if matches!(pump.role, Role::Gathering) {
+            // It runs again behind every other connection that is ready.
+            context.waker().wake_by_ref();
+            return Poll::Pending;
+        }
         if pump.is_over(context) || (pump.link.site.is_draining.load(Relaxed) && !pump.is_busy()) {
             return Poll::Ready(());
         }

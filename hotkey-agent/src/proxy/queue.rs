@@ -165,10 +165,10 @@ impl<S> Queue<S> {
 
     /// Answers without the server: at once if nothing is due before.
     #[inline]
-    pub(super) fn answer(&mut self, reply: Bytes, to_client: &mut Buffer) {
-        match self.can_send(&reply, to_client) {
-            true => to_client.extend(&reply),
-            false => self.answer_later(reply),
+    pub(super) fn answer(&mut self, reply: &Bytes, to_client: &mut Buffer) {
+        match self.can_send(reply, to_client) {
+            true => to_client.extend(reply),
+            false => self.answer_later(reply.clone()),
         }
     }
 
@@ -235,10 +235,10 @@ impl<S> Queue<S> {
 
     /// The server has refused the command that was just answered, so it has no effects.
     pub(super) fn waive_effects(&mut self) {
-        while matches!(self.dues.front(), Some(Due::Effect)) {
-            self.effects.front_mut().into_iter().for_each(|effect| *effect = Effect::BARRIER);
-            self.pop();
+        while self.dues.pop_front_if(|due| matches!(due, Due::Effect)).is_some() {
+            self.effects.pop_front();
         }
+        self.note_if_empty();
     }
 
     /// A reply has come that may acknowledge any of the writes under way.
@@ -303,11 +303,15 @@ impl<S> Queue<S> {
         }
     }
 
-    fn pop(&mut self) -> Option<S> {
-        let due = self.dues.pop_front()?;
+    fn note_if_empty(&mut self) {
         if self.dues.is_empty() {
             self.variant_bytes = 0;
         }
+    }
+
+    fn pop(&mut self) -> Option<S> {
+        let due = self.dues.pop_front()?;
+        self.note_if_empty();
         match due {
             Due::Special(special) => return Some(special),
             Due::Replies { flushes, .. } => self.flushing_runs -= usize::from(flushes),

@@ -37,6 +37,11 @@ pub(super) trait Session: Send + Unpin {
         false
     }
 
+    /// What the replies to the [lookups](Turn::lookups) depend on besides their bytes.
+    fn scope(&self) -> &[u8] {
+        &[]
+    }
+
     /// No more requests are at hand.
     fn end_batch(&mut self, _turn: &mut Turn<'_>) {}
 

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Semaphore, mpsc, watch};
 use tokio_util::sync::CancellationToken;
 
-use super::upstream::Upstream;
+use super::{pool::Pooling, upstream::Upstream};
 use crate::{
     cluster::{Atlas, Topology},
     config::{Cache, Config},
@@ -45,6 +45,8 @@ pub(crate) struct Site {
     pub(super) atlas: Option<Arc<Atlas>>,
     /// Likewise.
     pub(crate) spreads: Option<Arc<Spreads>>,
+    /// Unless every request is to stay on its own client's connection.
+    pub(crate) pooling: Option<Pooling>,
     pub(super) courier: Arc<Courier>,
     pub(super) seats: Arc<Semaphore>,
     max_connections: usize,
@@ -87,6 +89,7 @@ impl Site {
             spreads: cache
                 .is_routed()
                 .then(|| Spreads::new(courier.clone(), config.max_replica_lag).into()),
+            pooling: (config.pool_reads && !cache.is_routed()).then(Pooling::default),
             courier,
             seats: Arc::new(Semaphore::new(config.max_connections)),
             max_connections: config.max_connections,

@@ -1,53 +1,31 @@
 //! Sessions against a scripted server, for the orders of events that sockets cannot pin down.
 
-use std::net::{Ipv4Addr, SocketAddr};
-
 use hotkey_common::KeyBuf;
 use hotkey_tests::resp;
 
 use super::{
-    buffer::Buffer,
     memcached::{Binary, Text},
     redis::Redis,
     session::{self, Session},
-    turn::{SharedDesk, Turn},
+    stage::{SERVER, Stage},
     *,
 };
 use crate::{
-    config::Flags,
-    key::{Key, KeyId},
     mitigate::{Joined, Reply, Served},
     moment::Moment,
-    registry::{Mitigation, Promotion, Registry, Rules},
+    registry::Mitigation,
 };
-
-const SERVER: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 1);
-
-/// A cache in which the key `hot` is cached.
-struct Stage {
-    site: Site,
-    desk: SharedDesk,
-}
 
 impl Stage {
     fn new() -> Self {
-        let config = Config::load(Flags::default()).unwrap();
-        let (site, _) = Site::new(&config, 0, 1, Dialer::new(None, None).into());
-        let registry = Registry::new(Duration::ZERO);
-        let order = Promotion { mitigation: Mitigation::LocalCache, split_factor: 1, ttl: None };
-        let id = KeyId { cache: site.cache.name.clone(), key: Key::new(b"hot") };
-        registry.promote(id, order, std::time::Instant::now()).unwrap();
-        site.shield.follow(&registry.snapshot(), &Rules::default(), Moment::now());
-        site.shield.reset_feed(true);
-        site.shield.hot_keys().values().for_each(|hot| hot.watch());
-        Self { site, desk: Counters::new(&config, 1, 1).desks.remove(0) }
+        Self::with(Mitigation::LocalCache)
     }
 
     /// Whether another client would be answered locally. If not, it fills the cache.
     fn is_cached(&self) -> bool {
         let shield = &self.site.shield;
         let hot = &shield.hot_keys()[&shield.tag(&KeyBuf::new(b"hot"))];
-        let Served::Leading(lead) =
+        let (_, Served::Leading(lead)) =
             shield.read(hot, b"other", &mut Joined::default(), Moment::now())
         else {
             return true;
@@ -59,20 +37,12 @@ impl Stage {
 
     /// Returns what goes to the server and to the client.
     fn play(&self, session: &mut impl Session, requests: &[u8], replies: &[u8]) -> [String; 2] {
-        let [mut to_server, mut to_client] = <[Buffer; 2]>::default();
-        let turn = &mut Turn {
-            site: &self.site,
-            hot: &self.site.shield.hot_keys(),
-            desk: &mut self.desk.lock(),
-            to_server: &mut to_server,
-            to_client: &mut to_client,
-            now: Moment::now(),
-            counts: true,
-            is_too_quiet: false,
-        };
-        session::take_requests(session, requests, turn, (false, true));
-        assert_eq!(session::take_replies(session, replies, turn), replies.len());
-        [to_server, to_client].map(|bytes| String::from_utf8_lossy(&bytes).into())
+        let mut outputs = Default::default();
+        self.turn(&mut outputs, |turn| {
+            session::take_requests(session, requests, turn, (false, true));
+            assert_eq!(session::take_replies(session, replies, turn), replies.len());
+        });
+        outputs.map(|bytes| String::from_utf8_lossy(&bytes).into())
     }
 
     fn redis(&self) -> Redis {
@@ -265,4 +235,16 @@ fn the_fetches_of_one_client_hold_a_bounded_number_of_bytes() {
     let [sent, _] = stage.play(&mut stage.redis(), &reads, b"");
     assert_eq!(sent.matches("HGET").count(), 600);
     assert_eq!(sent.matches("PTTL").count(), (16_usize << 20).div_ceil(60_060));
+}
+
+#[test]
+fn a_repeated_read_is_answered_and_counted_each_time_but_never_past_a_write() {
+    let stage = Stage::new();
+    let mut session = stage.redis();
+    stage.play(&mut session, b"GET hot\n", b":-1\r\n+old\r\n");
+    let keys = || stage.turn(&mut Default::default(), |turn| turn.desk.counter.totals[0].keys);
+    let before = keys();
+    let played = stage.play(&mut session, b"GET hot\nGET hot\nGET hot\nDEL hot\nGET hot\n", b"");
+    assert_eq!(played, ["DEL hot\nGET hot\n", "+old\r\n+old\r\n+old\r\n"]);
+    assert_eq!((keys() - before, stage.site.shield.outcomes().hit), (5, 3));
 }

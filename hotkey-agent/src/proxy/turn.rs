@@ -3,12 +3,20 @@
 use std::sync::Arc;
 
 use bytemuck::Zeroable;
+use bytes::Bytes;
 use hotkey_common::{Access, Cause, KeyBuf, Payee, Totals};
 use parking_lot::Mutex;
 
-use super::{Site, buffer::Buffer, counter::Counter, queue::Queue, words::Scratch};
+use super::{
+    Site,
+    buffer::Buffer,
+    counter::Counter,
+    pool::{Lookups, Trip},
+    queue::Queue,
+    words::Scratch,
+};
 use crate::{
-    mitigate::{HotKey, HotKeys, Served},
+    mitigate::{HotKey, HotKeys, Outcome, Served},
     moment::Moment,
 };
 
@@ -28,6 +36,8 @@ pub(super) struct Desk {
     pub(super) served: Vec<Served>,
     /// That of the connection whose turn it is.
     pub(super) payee: Payee,
+    /// Those that are open, one for each scope.
+    pub(super) trips: Vec<Trip>,
 }
 
 impl Desk {
@@ -40,6 +50,7 @@ impl Desk {
             variant: Vec::new(),
             served: Vec::new(),
             payee: Payee::default(),
+            trips: Vec::new(),
         }
     }
 }
@@ -55,9 +66,45 @@ pub(super) struct Turn<'a> {
     pub(super) counts: bool,
     /// The server must hear from this connection, or it will close it as idle.
     pub(super) is_too_quiet: bool,
+    /// Those that this turn has put in `to_server`.
+    pub(super) lookups: Lookups,
+    /// How the last read that was [served](Self::serve) ended.
+    outcome: Outcome,
+    /// The last command, if it was a read that was answered here.
+    echo: Option<Echo<'a>>,
+}
+
+/// A pipeline often repeats a hot read. All of it arrived before the turn, so one answer will do.
+struct Echo<'a> {
+    hot: &'a HotKey,
+    /// Of the request, with which the desk's variant ends.
+    len: usize,
+    reply: Bytes,
 }
 
 impl<'a> Turn<'a> {
+    /// It counts, on a connection that is not too quiet.
+    pub(super) fn new(
+        (site, hot): (&'a Site, &'a HotKeys),
+        desk: &'a mut Desk,
+        (to_server, to_client): (&'a mut Buffer, &'a mut Buffer),
+        now: Moment,
+    ) -> Self {
+        Self {
+            site,
+            hot,
+            desk,
+            to_server,
+            to_client,
+            now,
+            counts: true,
+            is_too_quiet: false,
+            lookups: Lookups::default(),
+            outcome: Outcome::Direct,
+            echo: None,
+        }
+    }
+
     /// Starts on a command.
     #[inline]
     pub(super) fn command(&mut self, is_known: bool) {
@@ -71,14 +118,19 @@ impl<'a> Turn<'a> {
     /// Takes the desk's word as a key of the current command, and returns its tag.
     #[inline]
     pub(super) fn key(&mut self, access: Access) -> u64 {
+        let tag = self.site.shield.tag(&self.desk.word);
+        self.count(tag, access);
+        tag
+    }
+
+    #[inline]
+    fn count(&mut self, tag: u64, access: Access) {
         let Desk { counter, word, keys, payee, .. } = self.desk;
-        let tag = self.site.shield.tag(word);
         keys.push((tag, access));
         if self.counts {
             counter.count(tag, (self.site.index, word, access), self.now);
             payee.offer(tag, self.now.nanos());
         }
-        tag
     }
 
     /// Credits what has gone to the client since it had `before` bytes waiting.
@@ -138,11 +190,41 @@ impl<'a> Turn<'a> {
         queue: &mut Queue<S>,
     ) -> Served {
         self.spell(parts);
-        let served = self.site.shield.read(hot, &self.desk.variant, &mut queue.joined, self.now);
+        let (outcome, served) =
+            self.site.shield.read(hot, &self.desk.variant, &mut queue.joined, self.now);
+        self.outcome = outcome;
         if matches!(served, Served::Leading(_)) {
             queue.variant_bytes += self.desk.variant.len();
         }
         served
+    }
+
+    /// Answers the read that was just served, which has `len` bytes and one key.
+    #[inline]
+    pub(super) fn answer<S>(
+        &mut self,
+        (hot, len): (&'a HotKey, usize),
+        reply: Bytes,
+        queue: &mut Queue<S>,
+    ) {
+        queue.answer(&reply, self.to_client);
+        self.echo = Some(Echo { hot, len, reply });
+    }
+
+    /// Answers the request at the start of `input` if it repeats the last, and gives its length.
+    #[inline]
+    pub(super) fn repeat<S>(&mut self, input: &[u8], queue: &mut Queue<S>) -> Option<usize> {
+        let (echo, variant) = (self.echo.as_ref()?, &self.desk.variant);
+        let (len, (tag, access)) = (echo.len, *self.desk.keys.first()?);
+        if !input.starts_with(&variant[variant.len() - len..]) || queue.holds_back() {
+            self.echo = None;
+            return None;
+        }
+        echo.hot.record(self.outcome);
+        queue.answer(&echo.reply, self.to_client);
+        self.command(true);
+        self.count(tag, access);
+        Some(len)
     }
 
     #[inline]

@@ -59,3 +59,12 @@ pub(super) async fn step(
     let arguments = (step, key, &layout.epoch, layout.text());
     decode(reach.courier.run((&SCRIPT, &[&layout::directory()]), arguments, true).await)
 }
+
+/// For fuzzing: a listing that is understood can be used, and its layout is written back unchanged.
+#[cfg(any(test, feature = "fuzzing"))]
+pub(crate) fn read_any_listing(text: &[u8]) {
+    if let Some(Listing { layout, .. }) = Listing::parse(text) {
+        let again = Layout::parse(layout.text().as_bytes()).expect("a layout reads back");
+        assert_eq!(again.names(b"key"), layout.names(b"key"));
+    }
+}

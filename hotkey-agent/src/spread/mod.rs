@@ -16,6 +16,8 @@ mod split;
 mod steward;
 mod unsplit;
 
+#[cfg(any(test, feature = "fuzzing"))]
+pub(crate) use directory::read_any_listing;
 use std::{
     collections::HashMap,
     sync::{

@@ -7,6 +7,7 @@ mod consistency;
 mod differential;
 mod limits;
 mod memcached;
+mod pool;
 mod redis;
 mod redis_access;
 mod redis_modes;

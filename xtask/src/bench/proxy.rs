@@ -1,25 +1,46 @@
 //! The proxy's CPU time per request, beside its peers' and Redis's own.
 
-use hotkey_tests::{Agent, Host, Process, Server};
+use std::{thread, time::Instant};
+
+use hotkey_tests::{Agent, Host, Server};
+use nix::{
+    sched::{CpuSet, sched_setaffinity},
+    unistd::Pid,
+};
 
 use super::{
+    chart,
     peers::Peers,
     table::{Samples, heading, row},
+    workload::{SHAPES, Shape, Workload},
 };
 
 /// Whatever is measured has the first core. The load has the second.
 const MEASURED: &str = "taskset --cpu-list 0";
+const CONNECTIONS: usize = 50;
+const NAMES: [&str; 4] = ["Redis alone", "hotkey", "twemproxy", "Envoy"];
+
+#[derive(Clone, Copy)]
+enum Load {
+    /// A name, what `redis-benchmark` is to send, and the depth of its pipeline.
+    Uniform(&'static str, &'static str, usize),
+    Shaped(Shape),
+}
+
 const HOT: &str = "GET hot";
 const COLD: &str = "-r 1000000 GET key:__rand_int__";
-/// A name, the requests, the depth of the pipeline, and how many there are in a round.
-const LOADS: [(&str, &str, u32, u32); 4] = [
-    ("Hot", HOT, 1, 50_000),
-    ("Hot", HOT, 16, 400_000),
-    ("Cold", COLD, 1, 50_000),
-    ("Cold", COLD, 16, 400_000),
+const LOADS: [Load; 7] = [
+    Load::Uniform("Hot", HOT, 1),
+    Load::Uniform("Hot", HOT, 16),
+    Load::Uniform("Cold", COLD, 1),
+    Load::Uniform("Cold", COLD, 16),
+    Load::Shaped(SHAPES[2]),
+    Load::Shaped(SHAPES[4]),
+    Load::Shaped(SHAPES[5]),
 ];
 
-pub(super) fn run(peers: &Peers, rounds: u8) -> anyhow::Result<()> {
+/// Returns a chart of the result.
+pub(super) fn run(peers: &Peers, rounds: u8) -> anyhow::Result<String> {
     let host = Host::isolated();
     let redis = Server::redis(&host);
     host.run(&format!("taskset --all-tasks --pid --cpu-list 0 {}", redis.process.id()));
@@ -33,15 +54,14 @@ pub(super) fn run(peers: &Peers, rounds: u8) -> anyhow::Result<()> {
     let (twemproxy, envoy) =
         (peers.twemproxy((&host, MEASURED), 7001)?, peers.envoy((&host, MEASURED), 7002)?);
     let subjects = [
-        ("Redis alone", 6379, &redis.process),
-        ("hotkey", 7000, &agent.process),
-        ("twemproxy", 7001, &twemproxy.process),
-        ("Envoy", 7002, &envoy.process),
+        (6379, &redis.process),
+        (7000, &agent.process),
+        (7001, &twemproxy.process),
+        (7002, &envoy.process),
     ];
 
     let columns = [
-        "Keys",
-        "Pipeline",
+        "Load",
         "Process",
         "CPU, ns/request",
         "Over the better peer's",
@@ -50,10 +70,20 @@ pub(super) fn run(peers: &Peers, rounds: u8) -> anyhow::Result<()> {
         "p99, ms",
     ];
     heading("The proxy beside its peers", &columns);
-    for load @ (keys, _, depth, _) in LOADS {
+    let mut ratios = Vec::new();
+    for load in LOADS {
         let mut samples = <[[Samples; 5]; 4]>::default();
         for _ in 0..rounds {
-            let figures = subjects.map(|(_, port, process)| measure(&host, (port, process), load));
+            let figures = subjects.map(|(port, process)| {
+                let before = process.cpu_time();
+                let [rate, p50, p99] = load.send(&host, port);
+                [
+                    (process.cpu_time() - before).as_nanos() as f64 / load.count() as f64,
+                    rate,
+                    p50,
+                    p99,
+                ]
+            });
             let better_peer = figures[2][0].min(figures[3][0]);
             for (samples, [cpu, rate, p50, p99]) in samples.iter_mut().zip(figures) {
                 samples
@@ -62,30 +92,72 @@ pub(super) fn run(peers: &Peers, rounds: u8) -> anyhow::Result<()> {
                     .for_each(|(all, one)| all.push(one));
             }
         }
-        for ((name, ..), [cpu, ratio, rate, p50, p99]) in subjects.iter().zip(samples) {
+        ratios.push((load.name(), samples.each_ref().map(|it| it[1].median())));
+        for (name, [cpu, ratio, rate, p50, p99]) in NAMES.into_iter().zip(samples) {
             let medians = [(rate, 0), (p50, 2), (p99, 2)]
                 .map(|(it, decimals)| format!("{:.decimals$}", it.median()));
-            let start =
-                [keys.into(), depth.to_string(), name.to_string(), cpu.spread(0), ratio.spread(2)];
-            row(&[&start[..], &medians].concat());
+            row(&[&[load.name(), name.into(), cpu.spread(0), ratio.spread(2)][..], &medians]
+                .concat());
         }
     }
-    Ok(())
+    Ok(chart::bars("CPU time per request, over the better peer's (less is better)", NAMES, &ratios))
 }
 
-/// Nanoseconds of CPU for each request, requests per second, and p50 and p99 in milliseconds.
-fn measure(
-    host: &Host,
-    (port, process): (u16, &Process),
-    (_, request, depth, count): (&str, &str, u32, u32),
-) -> [f64; 4] {
-    let before = process.cpu_time();
-    let report = host.run(&format!(
-        "taskset --cpu-list 1 redis-benchmark --csv -p {port} -c 50 -P {depth} -n {count} {request}"
-    ));
-    let cpu = (process.cpu_time() - before).as_nanos() as f64 / f64::from(count);
-    let cells: Vec<_> = report.lines().last().unwrap_or_default().split(',').collect();
-    let number =
-        |at: usize| cells[at].trim_matches('"').parse().expect("redis-benchmark gives a number");
-    [cpu, number(1), number(4), number(6)]
+impl Load {
+    fn name(self) -> String {
+        match self {
+            Self::Uniform(name, _, 1) => name.into(),
+            Self::Uniform(name, _, depth) => format!("{name}, pipeline of {depth}"),
+            Self::Shaped(shape) => format!("Cluster {}", shape.cluster),
+        }
+    }
+
+    fn count(self) -> usize {
+        if matches!(self, Self::Uniform(_, _, 2..)) { 400_000 } else { 50_000 }
+    }
+
+    /// Returns requests per second, and p50 and p99 in milliseconds.
+    fn send(self, host: &Host, port: u16) -> [f64; 3] {
+        match self {
+            Self::Uniform(_, request, depth) => {
+                let report = host.run(&format!(
+                    "taskset --cpu-list 1 redis-benchmark --csv -p {port} -c {CONNECTIONS} -P {depth} -n {} {request}",
+                    self.count()
+                ));
+                let cells: Vec<_> = report.lines().last().unwrap_or_default().split(',').collect();
+                [1, 4, 6].map(|at| cells[at].trim_matches('"').parse().expect("a number"))
+            }
+            Self::Shaped(shape) => {
+                let send = || send_shaped(host, port, shape, self.count());
+                thread::scope(|scope| scope.spawn(send).join().expect("the load is answered"))
+            }
+        }
+    }
+}
+
+/// Goes round the connections, each of which has one request under way. It pins its thread.
+fn send_shaped(host: &Host, port: u16, shape: Shape, count: usize) -> [f64; 3] {
+    let mut second_core = CpuSet::new();
+    let pinned =
+        second_core.set(1).and_then(|()| sched_setaffinity(Pid::from_raw(0), &second_core));
+    pinned.expect("there are two cores");
+    let mut workload = Workload::new(shape);
+    let requests: Vec<_> = (0..count).map(|_| workload.draw().1).collect();
+    let connect = |_| (host.connect(&format!("127.0.0.1:{port}")), None::<Instant>);
+    let mut clients: Vec<_> = (0..CONNECTIONS).map(connect).collect();
+    let (start, mut millis) = (Instant::now(), Vec::new());
+    for turn in 0..count + CONNECTIONS {
+        let (client, sent) = &mut clients[turn % CONNECTIONS];
+        if let Some(sent) = sent.take() {
+            assert_ne!(client.reply()[0], b'-');
+            millis.push(sent.elapsed().as_secs_f64() * 1e3);
+        }
+        if let Some(request) = requests.get(turn) {
+            *sent = Some(Instant::now());
+            client.send(request);
+        }
+    }
+    let rate = count as f64 / start.elapsed().as_secs_f64();
+    let millis = Samples::from(millis);
+    [rate, millis.median(), millis.quantile(0.99)]
 }

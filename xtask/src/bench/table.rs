@@ -4,6 +4,13 @@
 #[derive(Clone, Default)]
 pub(super) struct Samples(Vec<f64>);
 
+impl From<Vec<f64>> for Samples {
+    fn from(mut samples: Vec<f64>) -> Self {
+        samples.sort_by(f64::total_cmp);
+        Self(samples)
+    }
+}
+
 impl Samples {
     pub(super) fn push(&mut self, sample: f64) {
         self.0.insert(self.0.partition_point(|&other| other < sample), sample);

@@ -47,7 +47,7 @@ impl Text {
                 self.queue
                     .answer_with(format_args!("{}\r\n", value.cast_unsigned()), turn.to_client);
             }
-            Step::Fail(reply) => self.queue.answer(reply, turn.to_client),
+            Step::Fail(reply) => self.queue.answer(&reply, turn.to_client),
             Step::InDoubt => self.queue.answer_copy(IN_DOUBT, turn.to_client),
             Step::Forward => return Ok(false),
         }

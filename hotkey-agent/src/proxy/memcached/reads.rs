@@ -57,7 +57,7 @@ impl Text {
         for (position, key) in line.words.from(1).enumerate() {
             let lead = match &served[position] {
                 Served::Locally(item) => {
-                    self.queue.answer(item.clone(), turn.to_client);
+                    self.queue.answer(item, turn.to_client);
                     continue;
                 }
                 Served::Leading(lead) => Some(lead.clone()),
@@ -74,7 +74,7 @@ impl Text {
             turn.to_server.extend(b"\r\n");
             self.queue.expect_reply();
         } else {
-            self.queue.answer(Bytes::from_static(b"END\r\n"), turn.to_client);
+            self.queue.answer(&Bytes::from_static(b"END\r\n"), turn.to_client);
         }
         for (key, served) in line.words.from(1).zip(served.drain(..)) {
             if let Served::Leading(lead) = served {
@@ -121,12 +121,12 @@ impl Text {
         let header = &reply[..memchr(b'\n', &reply).unwrap_or(0).saturating_sub(1)];
         let theirs = memchr::memmem::find(header, b" O").map(|space| space + 1);
         let (Some(opaque), Some(start)) = (opaque, theirs) else {
-            return self.queue.answer(reply, turn.to_client);
+            return self.queue.answer(&reply, turn.to_client);
         };
         let end = memchr(b' ', &header[start..]).map_or(header.len(), |len| start + len);
-        self.queue.answer(reply.slice(..start), turn.to_client);
+        self.queue.answer(&reply.slice(..start), turn.to_client);
         self.queue.answer_copy(opaque, turn.to_client);
-        self.queue.answer(reply.slice(end..), turn.to_client);
+        self.queue.answer(&reply.slice(end..), turn.to_client);
     }
 
     /// It follows the read, so that a client's own `mg` wins the token of a stale item.

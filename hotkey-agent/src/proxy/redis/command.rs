@@ -154,6 +154,15 @@ impl Kind {
     }
 }
 
+/// Whether a read takes the server no longer than its reply does, and so is all but never in the
+/// slow log, where it could show under another client's name.
+pub(super) fn is_lookup(command: Command<'_>) -> bool {
+    const NAMES: [&str; 9] =
+        ["get", "mget", "hget", "hmget", "exists", "hexists", "sismember", "zscore", "strlen"];
+    let is_named = |name: &&str| command.words.at(0).eq_ignore_ascii_case(name.as_bytes());
+    command.missing == 0 && NAMES.iter().any(is_named)
+}
+
 /// The server compares names and options only up to a NUL, and so may see one that is not there.
 pub(super) fn is_ambiguous(command: Command<'_>) -> bool {
     let has_nul = |word: &[u8]| word.contains(&0);

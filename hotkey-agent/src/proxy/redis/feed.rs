@@ -23,9 +23,12 @@ use crate::{
     },
 };
 
+const OUTPUT_LIMIT: &str = "client-output-buffer-limit";
+
 enum Awaited {
     Pong,
     IdleTimeout,
+    OutputLimit,
     Watch(Option<Arc<HotKey>>),
 }
 
@@ -71,6 +74,7 @@ async fn listen(site: &Site, mut line: Line, errands: &mut Errands) -> Result<In
                             Some(seconds) => site.set_idle_timeout(seconds),
                             None => may_survey = false,
                         },
+                        (Awaited::OutputLimit, reply) => note_output_limit(site, &reply),
                         // A key that the agent may not read stays unwatched, and so uncached.
                         _ => {}
                     },
@@ -84,12 +88,13 @@ async fn listen(site: &Site, mut line: Line, errands: &mut Errands) -> Result<In
                 if !awaited.is_empty() && last_heard.elapsed() > PATIENCE {
                     return Err(Fault::Silent);
                 }
-                let (request, reply) = match may_survey && beat % HEARTBEATS_PER_SURVEY == 0 {
-                    true => ("CONFIG GET timeout\r\n", Awaited::IdleTimeout),
-                    false => ("PING\r\n", Awaited::Pong),
-                };
-                line.send(request.as_bytes()).await?;
-                awaited.push_back(reply);
+                if may_survey && beat % HEARTBEATS_PER_SURVEY == 0 {
+                    line.send(format!("CONFIG GET timeout\r\nCONFIG GET {OUTPUT_LIMIT}\r\n").as_bytes()).await?;
+                    awaited.extend([Awaited::IdleTimeout, Awaited::OutputLimit]);
+                } else {
+                    line.send(b"PING\r\n").await?;
+                    awaited.push_back(Awaited::Pong);
+                }
                 beat += 1;
             }
         }
@@ -141,6 +146,12 @@ fn field<T: redis::FromRedisValue>(map: &Value, name: &str) -> Option<T> {
     let is_named = |key: &Value| matches!(key, Value::BulkString(key) if key == name.as_bytes());
     let (_, value) = map.as_map_iter()?.find(|(key, _)| is_named(key))?;
     redis::from_redis_value_ref(value).ok()
+}
+
+fn note_output_limit(site: &Site, reply: &Value) {
+    if let (Some(pooling), Some(limits)) = (&site.pooling, field::<String>(reply, OUTPUT_LIMIT)) {
+        pooling.is_output_limited.store(!limits.starts_with("normal 0 0 "), Relaxed);
+    }
 }
 
 fn invalidate(site: &Site, data: &[Value]) {

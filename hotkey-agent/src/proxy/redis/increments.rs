@@ -171,7 +171,7 @@ impl Redis {
             Step::Answer(value) => {
                 self.queue.answer_with(format_args!(":{value}\r\n"), turn.to_client);
             }
-            Step::Fail(reply) => self.queue.answer(reply, turn.to_client),
+            Step::Fail(reply) => self.queue.answer(&reply, turn.to_client),
             Step::InDoubt => self.queue.answer_copy(IN_DOUBT, turn.to_client),
             Step::Forward => return Ok(false),
         }
@@ -208,7 +208,8 @@ impl Redis {
         };
         match deferral {
             Some(value) => {
-                self.queue.answer(value.reply(self.state.is_resp3).into(), turn.to_client);
+                let reply = value.reply(self.state.is_resp3);
+                self.queue.answer_with(format_args!("{reply}"), turn.to_client);
             }
             None => {
                 let trial = Trial { id, hot: hot.clone(), who: (who.clone(), flushes) };

@@ -14,6 +14,8 @@ mod state;
 
 use std::{mem, net::SocketAddr, sync::Arc, time::Duration};
 
+#[cfg(any(test, feature = "fuzzing"))]
+pub use cluster::fuzzing::cluster_replies;
 pub(super) use cluster::{follow_cluster, route};
 use command::Kind;
 pub(super) use feed::follow_writes;
@@ -23,7 +25,7 @@ use hotkey_common::{
 };
 use increments::Trial;
 use pubsub::{Notice, Subscribing};
-use reply::Framer;
+pub(super) use reply::Framer;
 use request::{Command, Fault, Rest};
 use state::{Change, State};
 
@@ -128,6 +130,10 @@ impl Redis {
             return Ok(());
         }
         turn.to_server.extend(command.bytes);
+        if is_read && !is_hot && self.state.allows_mitigation() && command::is_lookup(command) {
+            turn.lookups.count += 1;
+            turn.lookups.bytes += command.bytes.len();
+        }
         let writes_all_keys = matches!(kind, Kind::WritesItsKeys);
         self.expect(kind);
         for &(tag, access) in &turn.desk.keys {
@@ -321,6 +327,9 @@ impl Session for Redis {
     }
 
     fn request(&mut self, input: &[u8], turn: &mut Turn<'_>) -> Result<usize, Stall> {
+        if let Some(len) = turn.repeat(input, &mut self.queue) {
+            return Ok(len);
+        }
         self.take(input, turn).unwrap_or_else(|fault| match fault {
             Fault::Incomplete => Err(Stall::Incomplete),
             Fault::Malformed => {
@@ -379,6 +388,10 @@ impl Session for Redis {
             Frame::Notice(notice) => self.end_notice(notice),
         }
         Some(piece.len())
+    }
+
+    fn scope(&self) -> &[u8] {
+        self.state.scope()
     }
 
     fn is_in_transaction(&self) -> bool {

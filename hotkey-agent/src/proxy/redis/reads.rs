@@ -39,7 +39,9 @@ impl Redis {
             return Ok(false);
         };
         match turn.serve(hot, [self.state.scope(), command.bytes], &mut self.queue) {
-            Served::Locally(reply) => self.queue.answer(reply, turn.to_client),
+            Served::Locally(reply) => {
+                turn.answer((hot, command.bytes.len()), reply, &mut self.queue);
+            }
             Served::Leading(lead) => {
                 self.prepare_fetch(hot, &lead, command.words.at(1), turn);
                 turn.to_server.extend(command.bytes);
@@ -72,8 +74,7 @@ impl Redis {
             let mut header = Buffer::default();
             write!(header, "*{keys}\r\n");
             self.queue.answer_copy(&header, turn.to_client);
-            header.clear();
-            header.release();
+            header.recycle();
         } else {
             write!(turn.to_server, "*{}\r\n$4\r\nMGET\r\n", remote + 1);
             let asked = command.words.from(1).zip(&served).filter(|(_, it)| is_remote(it));
@@ -85,7 +86,7 @@ impl Redis {
         }
         for element in served.drain(..) {
             match element {
-                Served::Locally(reply) => self.queue.answer(reply, turn.to_client),
+                Served::Locally(reply) => self.queue.answer(&reply, turn.to_client),
                 Served::Leading(lead) => self.queue.expect(Special::Fetch(lead)),
                 Served::Later(_) | Served::Directly => self.queue.expect_reply(),
             }

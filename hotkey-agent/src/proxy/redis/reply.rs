@@ -8,7 +8,7 @@ use super::request::Fault;
 const MAX_HEADER_LEN: usize = 23;
 
 #[derive(Default)]
-pub(super) struct Framer {
+pub(in crate::proxy) struct Framer {
     values_left: u64,
     bytes_left: usize,
     is_in_line: bool,
@@ -18,13 +18,13 @@ pub(super) struct Framer {
 
 impl Framer {
     #[inline]
-    pub(super) fn is_inside(&self) -> bool {
+    pub(in crate::proxy) fn is_inside(&self) -> bool {
         self.values_left > 0 || self.bytes_left > 0 || self.is_in_line
     }
 
     /// Returns how much of `input` belongs to the current value, which is at least one byte.
     #[inline]
-    pub(super) fn advance(&mut self, input: &[u8]) -> Result<usize, Fault> {
+    pub(in crate::proxy) fn advance(&mut self, input: &[u8]) -> Result<usize, Fault> {
         let mut rest = self.step(input)?;
         while self.is_inside()
             && let Ok(after) = self.step(rest)

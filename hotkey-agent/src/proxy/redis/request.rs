@@ -10,10 +10,16 @@ use super::inline;
 use crate::proxy::words::{MAX_HELD, Scratch, Words};
 
 #[derive(Debug, PartialEq)]
-pub(super) enum Fault {
+pub(in crate::proxy) enum Fault {
     Incomplete,
     /// Or so unusual that servers may differ over it.
     Malformed,
+}
+
+impl Fault {
+    pub(in crate::proxy) fn is_incomplete(&self) -> bool {
+        *self == Self::Incomplete
+    }
 }
 
 /// A whole command, or the first words of a long one.

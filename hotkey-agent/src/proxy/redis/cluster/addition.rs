@@ -39,10 +39,10 @@ pub(super) fn parse(command: Command<'_>) -> Option<Addition> {
 
 /// `size` is the counter's value or the list's length after it, as far as that is known.
 pub(super) fn reply(addition: &Addition, size: i64, is_resp3: bool) -> Vec<u8> {
-    match addition.0[..] {
-        [Change::Score { score, is_increment: true, .. }] => Number::Score(score).reply(is_resp3),
-        [Change::Count(_) | Change::Push { .. }, ..] => Number::Integer(size).reply(is_resp3),
-        _ => Number::Integer(addition.0.len() as i64).reply(is_resp3),
-    }
-    .into()
+    let number = match addition.0[..] {
+        [Change::Score { score, is_increment: true, .. }] => Number::Score(score),
+        [Change::Count(_) | Change::Push { .. }, ..] => Number::Integer(size),
+        _ => Number::Integer(addition.0.len() as i64),
+    };
+    number.reply(is_resp3).to_string().into()
 }

@@ -62,8 +62,8 @@ impl Merge {
                 format!(":{}\r\n", (sum? - hidden).max(0)).into()
             }
             Self::Info => {
-                let (reply, text) =
-                    (replies.first()?, header(replies.first()?).ok()?.1.strip_suffix(b"\r\n")?);
+                let reply = replies.first().filter(|it| matches!(it[..], [b'$' | b'=', ..]))?;
+                let text = header(reply).ok()?.1.strip_suffix(b"\r\n")?;
                 let text = String::from_utf8_lossy(text)
                     .replace("_mode:cluster\r", "_mode:standalone\r")
                     .replace("cluster_enabled:1", "cluster_enabled:0");

@@ -10,6 +10,8 @@ mod batch;
 mod client;
 mod dispatch;
 mod divert;
+#[cfg(any(test, feature = "fuzzing"))]
+pub(super) mod fuzzing;
 mod link;
 mod login;
 mod merge;

@@ -1,0 +1,5 @@
+//! See `hotkey_agent::fuzzing::scanners`.
+
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| hotkey_agent::fuzzing::scanners(input));
