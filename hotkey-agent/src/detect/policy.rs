@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::{Rate, Rates};
+use super::{KeyCount, Rate, Rates};
 use crate::{
     key::{KeyId, cache_names},
     registry::{Lease, MAX_SPLIT_FACTOR, Mitigation, Rules},
@@ -15,6 +15,8 @@ use crate::{
 /// A write costs a cached key about four further commands, so caching needs more reads than that.
 const READS_PER_WRITE_TO_CACHE: f64 = 10.0;
 const READS_PER_WRITE_TO_KEEP_CACHING: f64 = 5.0;
+
+const NOISE_DIVISOR: u64 = 32;
 
 const HEADROOM_TO_SHRINK: f64 = 1.5;
 
@@ -72,6 +74,14 @@ impl Policy {
     /// A key's requests, or if that is more, those that are as near their threshold as its bytes.
     pub(crate) fn heat(&self, rate: Rate) -> f64 {
         rate.total().max(rate.bytes / self.byte_threshold * f64::from(self.threshold))
+    }
+
+    /// Whether a key is worth a rate, in a window where others may have had `uncounted_ceiling`
+    /// requests unseen. On a busy server, most candidates got their slot by chance.
+    pub(crate) fn is_notable(&self, count: &KeyCount, uncounted_ceiling: u64) -> bool {
+        let least = uncounted_ceiling.min(self.threshold.into()) / NOISE_DIVISOR;
+        let (reads, bytes) = ((count.reads + count.writes) as f64, count.bytes as f64);
+        self.heat(Rate { reads, bytes, ..Rate::default() }) >= least as f64
     }
 
     /// What this agent does about a key that the fleet has found hot.

@@ -14,6 +14,9 @@ const SPAN: usize = 5;
 /// A shorter stretch is too easily a single burst to give a rate.
 const LEAST_MEASURED: Duration = Duration::from_millis(500);
 
+/// Fewer requests than this are too easily a rare key's chance to be taken for a rise.
+const LEAST_EVIDENCE: u32 = 10;
+
 /// Per second.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Rate {
@@ -150,10 +153,17 @@ impl SlidingRates {
             if history.has_just_risen && sum.requests() >= f64::from(threshold) * sum.seconds {
                 sum.seconds = counted_for.max(LEAST_MEASURED).as_secs_f64();
             }
-            let idle_share = match history.has_just_risen && counted_for >= LEAST_MEASURED {
+            let mut idle_share = match history.has_just_risen && counted_for >= LEAST_MEASURED {
                 true => (1.0 - counted_for.as_secs_f64() / sum.seconds).max(0.0),
                 false => 0.0,
             };
+            let span = (WINDOW * SPAN as u32).as_secs_f64();
+            if sum.requests() < f64::from(LEAST_EVIDENCE.min(threshold))
+                && history.samples.len() < SPAN
+            {
+                idle_share = 1.0 - (1.0 - idle_share) * sum.seconds / span.max(sum.seconds);
+                sum.seconds = span.max(sum.seconds);
+            }
             let (since_onset, spared) = (
                 history.since_onset,
                 [0, 1].map(|at| sum.rate().spared[at].min(sample.rate().spared[at])),

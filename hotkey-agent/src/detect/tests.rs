@@ -193,3 +193,40 @@ fn shards_are_added_at_once_and_taken_away_with_room_to_spare() {
         assert_eq!(split_factor(rate, 100, current), expected, "{rate} with {current}");
     }
 }
+
+#[test]
+fn a_rare_key_does_not_outrank_a_commoner_one_for_having_just_come() {
+    let mut host = Host::new(1);
+    (0..3).for_each(|_| host.second(1, |_, _| Some(1)));
+    host.second(0, |_, _| None);
+    host.second(1, |_, _| Some(2));
+    let [common, rare] = [1, 2].map(|key| host.rates[&id(key)]);
+    assert_eq!([common.total(), rare.total()], [0.6, 0.2]);
+    assert!((rare.measured_from_onset().total() - 1.0).abs() < 1e-9);
+}
+
+#[test]
+fn an_alarm_finds_a_surge_but_neither_a_short_burst_nor_a_steady_key() {
+    // Requests in each of ten milliseconds, for how many of those, and when that is found.
+    for (each, steps, expected) in
+        [(100, 90, Some(10)), (20, 90, Some(50)), (300, 3, None), (9, 90, None)]
+    {
+        let (mut host, key) = (Host::new(4), KeyBuf::new(&HOT.to_le_bytes()));
+        host.steady(2, 0);
+        let Host { candidates, tallies, sketches, harvester, .. } = &mut host;
+        let (tag, mut is_watching) = (Candidates::tag(SEED, 0, &key), false);
+        let found = (1..100).find_map(|step| {
+            for cpu in (0..each).filter(|_| step <= steps).map(|number| number % 4) {
+                let consider = || candidates.consider(tag, (0, &key), &mut sketches[cpu], || 0);
+                is_watching |= candidates.count(tag, Access::Read, &mut tallies[cpu], consider);
+            }
+            let now = 2 * WINDOW + WINDOW * step / 100;
+            let surges =
+                is_watching.then(|| harvester.glance(candidates, tallies, THRESHOLD, now))?;
+            is_watching = surges.is_watching;
+            surges.rates.first().map(|(_, rate)| (step, rate.total().round()))
+        });
+        assert_eq!(found.map(|it| it.1), expected.map(|_| each as f64 * 100.0), "{each}");
+        assert!(found.zip(expected).is_none_or(|((step, _), due)| (due..=due + 1).contains(&step)));
+    }
+}

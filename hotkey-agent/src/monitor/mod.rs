@@ -213,7 +213,8 @@ impl Monitor {
     }
 
     fn end_window(&mut self) -> Result<(), ProbeError> {
-        let threshold = self.policy.load().threshold;
+        let policy = self.policy.load_full();
+        let threshold = policy.threshold;
         self.observation.windows += 1;
         let (probed, outcome) =
             match self.probe.as_mut().map(|probe| probe.drain(threshold)).transpose() {
@@ -223,7 +224,8 @@ impl Monitor {
         let proxied = self.proxied.as_mut().map(|counters| counters.drain(threshold));
         self.findings = Findings::default();
         if let Some(mut drained) = probed.into_iter().chain(proxied).reduce(Drained::merged) {
-            drained.window.counts.retain(|it| !is_own(&it.id));
+            let ceiling = drained.sketched.uncounted_ceiling;
+            drained.window.counts.retain(|it| !is_own(&it.id) && policy.is_notable(it, ceiling));
             let length = drained.window.length;
             let keys = |totals: &[Totals]| totals.iter().map(|it| it.keys).sum::<u64>();
             let asked = keys(&drained.totals).saturating_sub(keys(&self.observation.totals)) as f64;

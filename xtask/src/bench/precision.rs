@@ -2,8 +2,7 @@
 
 use std::{
     collections::HashMap,
-    sync::atomic::{AtomicBool, Ordering::SeqCst},
-    thread,
+    mem,
     time::{Duration, Instant},
 };
 
@@ -18,6 +17,7 @@ const RATE: u32 = 100_000;
 const TOP: usize = 100;
 /// How many windows a rate is the mean of.
 const SPAN: u64 = 5;
+const REST: Duration = Duration::from_millis(100);
 
 pub(super) fn run(rounds: u8) {
     let columns = [
@@ -30,58 +30,46 @@ pub(super) fn run(rounds: u8) {
     ];
     heading("Precision", &columns);
     for shape in SHAPES.into_iter().filter(|shape| shape.alpha >= 0.99) {
-        let mut samples = <[Samples; 4]>::default();
-        let (sent, looks) = observe(shape, rounds);
-        for pair in looks.windows(2) {
-            let span = pair[0].0..pair[1].0;
-            let mut exact = HashMap::new();
-            for (_, rank) in sent.iter().filter(|(at, _)| span.contains(at)) {
-                *exact.entry(*rank).or_insert(0.0) += 1.0 / (span.end - span.start).as_secs_f64();
-            }
-            samples.iter_mut().zip(judge(&exact, &pair[1].1)).for_each(|(all, one)| all.push(one));
-        }
-        let [last, precision, hot, error] = samples;
+        let [last, precision, hot, error] = measure(shape, rounds);
         let name = [format!("Cluster {}", shape.cluster), format!("{:.2}", shape.alpha)];
-        let [last, hot] =
-            [(last, 1), (hot, 0)].map(|(it, decimals)| format!("{:.decimals$}", it.median()));
+        let (last, hot) = (format!("{:.1}", last.median()), format!("{:.0}", hot.median()));
         row(&[&name[..], &[last, precision.spread(0), hot, error.spread(2)]].concat());
     }
 }
 
-/// Ranks, with the rates that the agent gives them.
-type Listed = Vec<(usize, f64)>;
-type Timed<T> = Vec<(Instant, T)>;
-
-/// When each rank was asked for, and what the agent listed at the end of every fifth window.
-fn observe(shape: Shape, rounds: u8) -> (Timed<usize>, Timed<Listed>) {
+/// The load rests just before every fifth window ends, so it is known which requests a rate covers.
+fn measure(shape: Shape, rounds: u8) -> [Samples; 4] {
     let (host, application) = Host::pair();
     let _redis = Server::redis(&host);
     let agent = Agent::start(&host, "");
     let (mut client, mut workload) = (application.connect("192.0.2.1:6379"), Workload::new(shape));
     client.send("CLIENT REPLY OFF\r\n");
-    let (mut sent, is_over) = (Vec::new(), AtomicBool::new(false));
-    let looks = thread::scope(|scope| {
-        scope.spawn(|| {
-            pace(RATE, Duration::from_secs(SPAN * (u64::from(rounds) + 2)), |due| {
-                let (ranks, requests): (Vec<_>, Vec<_>) = (0..due).map(|_| workload.draw()).unzip();
-                let now = Instant::now();
-                client.send(requests.concat());
-                sent.extend(ranks.into_iter().map(|rank| (now, rank)));
-                !is_over.load(SeqCst)
-            });
+    let windows = || agent.get("/status")["windows"].as_u64().expect("a count");
+    let (first, mut samples) = (windows() + 1, <[Samples; 4]>::default());
+    eventually(windows, |&now| now >= first);
+    let mut start = Instant::now();
+    for round in 0..=u64::from(rounds) {
+        let mut exact = HashMap::new();
+        pace(RATE, Duration::from_secs(SPAN) - REST, |due| {
+            let (ranks, requests): (Vec<_>, Vec<_>) = (0..due).map(|_| workload.draw()).unzip();
+            client.send(requests.concat());
+            ranks.into_iter().for_each(|rank| *exact.entry(rank).or_insert(0.0) += 1.0);
+            true
         });
-        let windows = || agent.get("/status")["windows"].as_u64().expect("a count");
-        let first = windows() + 3;
-        let look = |round| {
-            eventually(windows, |&now| now >= first + SPAN * round);
-            (Instant::now(), list(&agent))
-        };
-        let looks = (0..=rounds.into()).map(look).collect();
-        is_over.store(true, SeqCst);
-        looks
-    });
-    (sent, looks)
+        eventually(windows, |&now| now >= first + SPAN * (round + 1));
+        let seconds = mem::replace(&mut start, Instant::now()).elapsed().as_secs_f64();
+        let listed = list(&agent);
+        exact.values_mut().for_each(|count| *count /= seconds);
+        // The first round has the load's onset in it.
+        if round > 0 {
+            samples.iter_mut().zip(judge(&exact, &listed)).for_each(|(all, one)| all.push(one));
+        }
+    }
+    samples
 }
+
+/// Ranks, with the rates that the agent gives them.
+type Listed = Vec<(usize, f64)>;
 
 fn list(agent: &Agent) -> Listed {
     let entry = |key: &serde_json::Value| {
