@@ -8,6 +8,7 @@ mod api;
 mod cli;
 mod cluster;
 mod config;
+mod descriptors;
 mod detect;
 mod dial;
 mod fleet;

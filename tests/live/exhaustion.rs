@@ -51,17 +51,20 @@ fn more_busy_keys_than_candidates_are_counted_as_refused_and_a_hotter_one_still_
 #[test]
 fn the_api_refuses_a_huge_body_and_outlasts_idle_connections() {
     let host = Host::isolated();
-    let agent = capped(&host, "--attach none");
+    let agent = capped(&host, "--attach none --cache redis://127.0.0.1");
     let connect = || host.connect(agent.api());
     let mut uploader = connect();
     uploader.send("POST /hotkeys/k/promote HTTP/1.1\r\nHost: localhost\r\n");
     uploader.send("Content-Type: application/json\r\nContent-Length: 10000000000\r\n\r\n");
     assert!(uploader.exchange([b' '; 66_000], "\r\n").starts_with("HTTP/1.1 413"));
 
+    let mut listener = connect();
+    listener.exchange("GET /events HTTP/1.1\r\nHost: localhost\r\n\r\n", "\r\n\r\n");
     let before = agent.process.descriptors().len();
     let mut idlers: Vec<_> = (0..700).map(|_| connect()).collect();
     assert_eq!(idlers[0].rest(), b"");
-    agent.await_state("ok");
+    agent.promote("k", "none");
+    listener.exchange("", "promoted");
     eventually(|| agent.process.descriptors().len(), |&count| count <= before + 2 * 256);
 }
 
@@ -80,6 +83,7 @@ fn clients_are_turned_away_while_descriptors_are_left_for_the_api() {
         reply
     };
     eventually(connect, |reply| reply == FULL);
+    let _idlers: Vec<_> = (0..100).map(|_| host.connect(agent.api())).collect();
     assert_eq!(agent.metric("hotkey_proxy_refused_connections_total"), 1.0);
     assert_eq!(greet(&mut clients[0]), "+PONG\r\n");
     clients.clear();

@@ -4,6 +4,7 @@ use std::io::{self, Read};
 
 use pcap_parser::{Block, Linktype, PcapBlockOwned, PcapError, create_reader};
 
+const SECTION_MAGIC: &[u8] = b"\n\r\r\n";
 const BUFFER_BYTES: usize = 1 << 20;
 
 /// Wireshark's limit for one block.
@@ -41,6 +42,20 @@ pub(super) struct Frame<'a> {
     pub(super) is_cut: bool,
 }
 
+/// Of a pcapng file.
+struct Section {
+    is_big_endian: bool,
+}
+
+impl Section {
+    /// The parser's arithmetic overflows on a block that claims to be shorter than its own frame.
+    fn has_short_block(&self, data: &[u8]) -> bool {
+        let decode = if self.is_big_endian { u32::from_be_bytes } else { u32::from_le_bytes };
+        let len = data.get(4..).and_then(<[u8]>::first_chunk).map(|&bytes| decode(bytes));
+        !data.starts_with(SECTION_MAGIC) && len.is_some_and(|len| len < 12)
+    }
+}
+
 pub(super) fn read(
     mut input: impl Read + Send,
     mut on_frame: impl FnMut(Frame<'_>),
@@ -55,12 +70,19 @@ pub(super) fn read(
         _ => {}
     }
     let mut capacity = BUFFER_BYTES;
+    let mut section = None::<Section>;
     let mut reader =
         create_reader(capacity, start.chain(input)).map_err(|_| CaptureError::Format)?;
     let mut links = Vec::new();
     loop {
+        if section.as_ref().is_some_and(|it| it.has_short_block(reader.data())) {
+            return Ok(Some(Damage::Corrupt(reader.consumed())));
+        }
         match reader.next() {
             Ok((len, block)) => {
+                if let PcapBlockOwned::NG(Block::SectionHeader(header)) = &block {
+                    section = Some(Section { is_big_endian: header.big_endian() });
+                }
                 if let Some(frame) = frame(block, &mut links) {
                     on_frame(frame);
                 }

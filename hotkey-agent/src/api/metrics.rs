@@ -15,12 +15,18 @@ use hotkey_common::Totals;
 use nix::time::ClockId;
 use prometheus_client::{
     collector::Collector,
-    encoding::{DescriptorEncoder, EncodeMetric, NoLabelSet, text},
+    encoding::{DescriptorEncoder, EncodeMetric, text},
     metrics::MetricType,
     registry::Registry,
 };
 
-use super::{Api, Problem, Shared, mitigation::Relief, target::known_caches, top::busiest_first};
+use super::{
+    Api, Problem, Shared,
+    exposition::{Page, with},
+    mitigation::Relief,
+    target::known_caches,
+    top::busiest_first,
+};
 use crate::{
     detect::Rates,
     proxy::Site,
@@ -29,8 +35,6 @@ use crate::{
 
 /// How many hot keys get a series of their own.
 const LABELLED_KEYS: usize = 100;
-
-type Labels = Vec<(&'static str, String)>;
 
 /// Prometheus metrics
 #[utoipa::path(get, path = "/metrics", responses((status = 200, description = "OpenMetrics text",
@@ -276,51 +280,4 @@ fn probe(api: &Api, page: &mut Page<'_>) -> fmt::Result {
         "Requests whose key stood out but found no room to be counted exactly.",
         seen.refused,
     )
-}
-
-fn with(labels: &Labels, name: &'static str, value: &str) -> Labels {
-    [labels.clone(), vec![(name, value.into())]].concat()
-}
-
-struct Page<'a>(DescriptorEncoder<'a>);
-
-impl Page<'_> {
-    fn counters(
-        &mut self,
-        name: &str,
-        help: &str,
-        series: impl IntoIterator<Item = (Labels, u64)>,
-    ) -> fmt::Result {
-        let mut family = self.0.encode_descriptor(name, help, None, MetricType::Counter)?;
-        series.into_iter().try_for_each(|(labels, value)| {
-            family.encode_family(&labels)?.encode_counter::<NoLabelSet, _, u64>(&value, None)
-        })
-    }
-
-    fn gauges(
-        &mut self,
-        name: &str,
-        help: &str,
-        series: impl IntoIterator<Item = (Labels, f64)>,
-    ) -> fmt::Result {
-        let mut family = self.0.encode_descriptor(name, help, None, MetricType::Gauge)?;
-        series
-            .into_iter()
-            .try_for_each(|(labels, value)| family.encode_family(&labels)?.encode_gauge(&value))
-    }
-
-    fn counter(&mut self, name: &str, help: &str, value: u64) -> fmt::Result {
-        self.0
-            .encode_descriptor(name, help, None, MetricType::Counter)?
-            .encode_counter::<NoLabelSet, _, u64>(&value, None)
-    }
-
-    fn seconds(&mut self, name: &str, help: &str, value: Duration) -> fmt::Result {
-        let mut metric = self.0.encode_descriptor(name, help, None, MetricType::Counter)?;
-        metric.encode_counter::<NoLabelSet, _, f64>(&value.as_secs_f64(), None)
-    }
-
-    fn gauge(&mut self, name: &str, help: &str, value: f64) -> fmt::Result {
-        self.0.encode_descriptor(name, help, None, MetricType::Gauge)?.encode_gauge(&value)
-    }
 }

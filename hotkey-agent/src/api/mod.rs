@@ -4,6 +4,7 @@
 
 mod dashboard;
 mod events;
+mod exposition;
 mod guard;
 mod hotkeys;
 mod listener;

@@ -33,10 +33,23 @@ pub(crate) struct Policy {
 }
 
 impl Policy {
+    /// The defaults, for an agent that mitigates nothing.
+    #[cfg(any(test, feature = "fuzzing", feature = "simulation"))]
+    pub(crate) fn plain(threshold: u32) -> Self {
+        Self {
+            threshold,
+            byte_threshold: f64::INFINITY,
+            cooldown: Duration::from_secs(5),
+            rules: Rules::default(),
+            mitigated: HashMap::new(),
+            node_capacity: threshold,
+        }
+    }
+
     /// The keys to promote or keep, hottest first. A key is demoted by letting its lease run out.
     ///
-    /// `current` gives the mitigation and the split factor of a key that is hot. A lease has the one that suits its
-    /// key's traffic, for each agent to [`adapt`](Self::adapt).
+    /// `current` gives the mitigation and the split factor of a key that is hot. A lease has the
+    /// one that suits its key's traffic, for each agent to [`adapt`](Self::adapt).
     pub(crate) fn decide(
         &self,
         rates: &Rates,

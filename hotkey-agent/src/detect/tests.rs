@@ -6,11 +6,7 @@ use bytemuck::Zeroable;
 use hotkey_common::{Access, Candidates, KeyBuf, Sketch, Tally};
 
 use super::*;
-use crate::{
-    fleet::Local,
-    key::Key,
-    registry::{Registry, Rules},
-};
+use crate::{fleet::Local, key::Key, registry::Registry};
 
 const SEED: u64 = 0x5eed_1234_abcd_0987;
 const THRESHOLD: u32 = 1000;
@@ -37,14 +33,7 @@ fn id(key: u64) -> KeyId {
 impl Host {
     fn new(cpus: usize) -> Self {
         let registry = Arc::new(Registry::new(WINDOW));
-        let policy = Policy {
-            threshold: THRESHOLD,
-            byte_threshold: f64::INFINITY,
-            cooldown: 5 * WINDOW,
-            rules: Rules::default(),
-            mitigated: Default::default(),
-            node_capacity: THRESHOLD,
-        };
+        let policy = Policy::plain(THRESHOLD);
         Self {
             candidates: bytemuck::zeroed_box(),
             tallies: vec![Tally::zeroed(); cpus],

@@ -12,7 +12,13 @@ use crate::{
     moment::Moment,
 };
 
-const LONGEST_PAUSE: Duration = Duration::from_millis(100);
+/// Before a command is tried again. The first tries only follow redirections, and need none.
+pub(crate) fn pause_after(failures: u32) -> Option<Duration> {
+    const PROMPT_TRIES: u32 = 2;
+    const LONGEST: Duration = Duration::from_millis(100);
+    let millis = failures.saturating_sub(PROMPT_TRIES).saturating_pow(2);
+    (millis > 0).then(|| LONGEST.min(Duration::from_millis(millis.into())))
+}
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Undelivered {
@@ -107,8 +113,8 @@ impl Courier {
                 return Err(failure);
             }
             failures += 1_u32;
-            if failures > 2 && detour.is_none() {
-                sleep(LONGEST_PAUSE.min(Duration::from_millis(1) * (failures - 2).pow(2))).await;
+            if let Some(pause) = pause_after(failures).filter(|_| detour.is_none()) {
+                sleep(pause).await;
             }
         }
     }

@@ -16,7 +16,7 @@ use std::{
 
 use connection::{Claim, Stream};
 pub(crate) use connection::{Connection, abort, tune};
-pub(crate) use courier::{Courier, Lua, Undelivered};
+pub(crate) use courier::{Courier, Lua, Undelivered, pause_after};
 use hotkey_common::maps::OwnPorts;
 use parking_lot::Mutex;
 pub(crate) use redis::{Line, LineError};

@@ -15,7 +15,7 @@ use crate::{
     detect::Policy,
     key::{Key, KeyId},
     mitigate::{Feed, Limits, Shield},
-    registry::{Registry, Rules},
+    registry::Registry,
     spread,
 };
 
@@ -46,14 +46,7 @@ pub fn records(input: &[u8]) {
 }
 
 fn adopt(revision: Revision) {
-    let policy = Policy {
-        threshold: 1000,
-        byte_threshold: f64::INFINITY,
-        cooldown: Duration::from_secs(5),
-        rules: Rules::default(),
-        mitigated: [("cache".into(), true)].into(),
-        node_capacity: 1000,
-    };
+    let policy = Policy { mitigated: [("cache".into(), true)].into(), ..Policy::plain(1000) };
     let registry = Arc::new(Registry::new(Duration::ZERO));
     let local = Local { policy: ArcSwap::from_pointee(policy).into(), registry };
     Replica::new(local.into()).apply(revision);

@@ -159,16 +159,9 @@ impl Member {
             }
         };
         tokio::select! {
-                    Err(error) = self.converse(&address) => Err(match error {
-                        LineError::Io(error) => error.to_string(),
-                        LineError::Redirected { is_lasting: true, .. } => {
-                            format!("{address} does not have the fleet's slot; a cluster needs redis+cluster://")
-                        }
-                        LineError::Refused(code) if code == "ERR" || code == "NOPERM" => format!("{address} answered {code}; let the agent's user run scripts, TIME and pub/sub"),
-        error => format!("{address}: {error}"),
-                    }),
-                    other = replaced => Err(format!("it has moved from {address} to {other}")),
-                }
+            Err(error) = self.converse(&address) => Err(explain(error, &address)),
+            other = replaced => Err(format!("it has moved from {address} to {other}")),
+        }
     }
 
     async fn converse(self: &Arc<Self>, address: &Address) -> Result<Infallible, LineError> {
@@ -203,6 +196,19 @@ impl Member {
                 ended.unwrap_or_else(|crash| std::panic::resume_unwind(crash.into_panic()))
             }
         }
+    }
+}
+
+fn explain(error: LineError, store: &Address) -> String {
+    match error {
+        LineError::Io(error) => error.to_string(),
+        LineError::Redirected { is_lasting: true, .. } => {
+            format!("{store} does not have the fleet's slot; a cluster needs redis+cluster://")
+        }
+        LineError::Refused(code) if code == "ERR" || code == "NOPERM" => {
+            format!("{store} answered {code}; let the agent's user run scripts, TIME and pub/sub")
+        }
+        error => format!("{store}: {error}"),
     }
 }
 

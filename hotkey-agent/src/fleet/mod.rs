@@ -68,7 +68,12 @@ impl Aggregator {
 
     /// Takes what one window showed.
     pub(crate) fn report(&self, findings: Findings, now: Instant) {
-        let rates = findings.rates.clone();
+        let mut rates = findings.rates.clone();
+        if findings.is_early {
+            // Old rates must not renew a lease.
+            let hot = self.local.registry.snapshot();
+            Arc::make_mut(&mut rates).retain(|id, _| !hot.contains_key(id));
+        }
         self.findings.send_replace(findings);
         if self.member().is_none_or(|member| member.store().is_none()) {
             self.local.decide(&rates, now);

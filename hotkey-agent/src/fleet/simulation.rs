@@ -20,7 +20,7 @@ use crate::{
     detect::{Findings, Load, Policy, Rate, WINDOW},
     dial::Dialer,
     key::{Key, KeyId},
-    registry::{Registry, Rules},
+    registry::Registry,
 };
 
 const CACHE: &str = "simulated";
@@ -80,18 +80,10 @@ fn findings(hottest: f64, hot_keys: usize) -> Findings {
 }
 
 async fn start_agent(number: usize, url: AggregatorUrl, findings: Findings) -> Aggregator {
-    let (cooldown, rules) = (5 * WINDOW, Rules::default());
-    let policy = Policy {
-        threshold: THRESHOLD,
-        byte_threshold: f64::INFINITY,
-        cooldown,
-        rules,
-        mitigated: [(CACHE.into(), false)].into(),
-        node_capacity: THRESHOLD,
-    };
+    let policy = Policy { mitigated: [(CACHE.into(), false)].into(), ..Policy::plain(THRESHOLD) };
     let local = Local {
         policy: ArcSwap::from_pointee(policy).into(),
-        registry: Registry::new(cooldown).into(),
+        registry: Registry::new(WINDOW).into(),
     };
     let (id, node) = (format!("{number:016x}"), format!("node-{number}"));
     let aggregator = Aggregator::in_process(local, Identity { id, node, sides: HashMap::new() });

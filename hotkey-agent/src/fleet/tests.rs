@@ -11,6 +11,7 @@ use super::{
     *,
 };
 use crate::{
+    detect::Policy,
     detect::Rate,
     dial::{Address, Dialer, Line, Login},
     key::Key,
@@ -25,16 +26,8 @@ fn identity() -> Identity {
     Identity { id: "id".into(), node: "node".into(), sides: HashMap::new() }
 }
 
-fn policy() -> crate::detect::Policy {
-    let (cooldown, rules, mitigated) = Default::default();
-    crate::detect::Policy {
-        threshold: 1000,
-        byte_threshold: f64::INFINITY,
-        cooldown,
-        rules,
-        mitigated,
-        node_capacity: 1,
-    }
+fn policy() -> Policy {
+    Policy { cooldown: Duration::ZERO, ..Policy::plain(1000) }
 }
 
 fn with_store(test: impl AsyncFnOnce(Store)) {

@@ -14,6 +14,7 @@ mod lead;
 mod local_cache;
 mod outbox;
 mod permit;
+mod read;
 mod shield;
 mod write_behind;
 

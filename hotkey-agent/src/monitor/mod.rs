@@ -77,6 +77,8 @@ pub(crate) struct Monitor {
     loads: SlidingLoads,
     policy: Arc<ArcSwap<Policy>>,
     report: Box<dyn FnMut(Findings) + Send>,
+    /// It stands until the next window ends.
+    drain_fault: Option<String>,
     /// What was last reported.
     findings: Findings,
     /// While this is set, alarms wait for it.
@@ -127,6 +129,7 @@ impl Monitor {
             report,
             findings: Findings::default(),
             next_glance: None,
+            drain_fault: None,
             published: Arc::new(ArcSwap::from_pointee(observation.clone())),
             observation,
         }
@@ -153,7 +156,7 @@ impl Monitor {
                 outcome = self.glance().and(outcome);
             }
             if now >= window_end {
-                outcome = self.end_window().and(outcome);
+                self.drain_fault = self.end_window().err().map(|error| error.to_string());
                 // After a stall, such as a suspended process, start afresh rather than catch up.
                 window_end = (window_end + WINDOW).max(now + WINDOW / 2);
             }
@@ -183,7 +186,8 @@ impl Monitor {
 
     /// Reports the last window again, with the rates of the keys that have turned hot since.
     fn glance(&mut self) -> Result<(), ProbeError> {
-        let threshold = self.policy.load().threshold;
+        let policy = self.policy.load_full();
+        let threshold = policy.threshold;
         let probed = self.probe.as_mut().map(|probe| probe.glance(threshold)).transpose();
         let proxied = self.proxied.as_mut().map(|counters| counters.glance(threshold));
         self.next_glance = None;
@@ -192,7 +196,10 @@ impl Monitor {
                 self.next_glance = Some(Instant::now() + GLANCE_INTERVAL);
             }
             let is_news = |(id, rate): &(KeyId, Rate)| {
+                // A moment's rate must not decide how many shards a key gets.
+                let is_spread = policy.rules.find(id).is_some_and(|it| it.mitigation.has_shards());
                 !is_own(id)
+                    && !is_spread
                     && self.findings.rates.get(id).is_none_or(|it| it.total() < rate.total())
             };
             let news: Vec<_> = surges.rates.into_iter().filter(is_news).collect();
@@ -258,7 +265,7 @@ impl Monitor {
     }
 
     fn publish(&mut self, outcome: Result<(), ProbeError>) {
-        let error = outcome.err().map(|error| error.to_string());
+        let error = self.drain_fault.clone().or(outcome.err().map(|error| error.to_string()));
         if error.is_some() && error != self.observation.probe_error {
             warn!(error, "the probe is degraded");
         }

@@ -3,13 +3,11 @@
 use std::{
     io::{self, Write},
     net,
-    os::fd::AsRawFd,
     sync::{Arc, atomic::Ordering::Relaxed},
     time::Duration,
 };
 
 use hotkey_common::Protocol;
-use nix::sys::resource::{Resource, getrlimit};
 use tokio::{
     net::{TcpListener, TcpStream},
     time::sleep,
@@ -28,14 +26,13 @@ use super::{
     workers::Workers,
 };
 use crate::{
+    descriptors,
     dial::{self, Connection},
     moment::{Moment, SharedMoment},
 };
 
 /// Out of descriptors, `accept` would fail again at once.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
-/// Kept from clients, for the API, the feeds and the probe.
-const RESERVED_DESCRIPTORS: u64 = 64;
 const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 
 pub(super) struct Door {
@@ -85,14 +82,8 @@ fn refuse(mut client: net::TcpStream, site: &Site) {
     });
 }
 
-/// A new descriptor is the lowest that is free, so its number tells how many are left at most.
-fn has_descriptors_to_spare(client: &net::TcpStream) -> bool {
-    let limit = getrlimit(Resource::RLIMIT_NOFILE).map_or(u64::MAX, |(soft, _)| soft);
-    client.try_clone().is_ok_and(|next| next.as_raw_fd() as u64 + RESERVED_DESCRIPTORS < limit)
-}
-
-/// Gives nothing if the client has left, is turned away,  or the server cannot be reached. In place of
-/// a cluster, it connects to a task that routes.
+/// Gives nothing if the client has left or is turned away, or the server cannot be reached. In
+/// place of a cluster, it connects to a task that routes.
 async fn connect(
     client: net::TcpStream,
     site: Arc<Site>,
@@ -100,7 +91,7 @@ async fn connect(
     arrival: Arrival,
     is_probed: bool,
 ) -> Option<(Link, Option<AbortOnDropHandle<()>>)> {
-    if !has_descriptors_to_spare(&client) {
+    if !descriptors::are_left(descriptors::RESERVE, &client) {
         refuse(client, &site);
         return None;
     }

@@ -16,7 +16,7 @@ use crate::dial::{Address, Connection};
 pub(super) const HEARTBEAT: Duration = Duration::from_secs(1);
 /// A server that says nothing for this long is taken to be gone.
 pub(super) const PATIENCE: Duration = Duration::from_secs(3);
-/// Every so many heartbeats ask for the server's idle timeout.
+/// Every so many heartbeats ask for the server's settings.
 pub(super) const HEARTBEATS_PER_SURVEY: u64 = 30;
 
 const FIRST_RETRY: Duration = Duration::from_millis(50);

@@ -9,6 +9,7 @@ pub use super::redis::cluster_replies;
 use super::{
     buffer::Buffer,
     memcached::{BINARY_MAGIC, Binary, Text},
+    pool::carrier::unload_any,
     redis::Redis,
     session::{self, Session},
     stage::{SERVER, Stage},
@@ -27,22 +28,26 @@ pub fn redis_proxy(input: &[u8]) {
         assert_eq!((&whole.outputs[1][..], whole.counted), (&cut.outputs[1][..], cut.counted));
     }
     mitigate(input, open);
+    unload_any(pieces(input).filter_map(|piece| piece.strip_prefix(b"s")));
 }
 
-/// With no hot key, the server gets all of the client's bytes, and the client only the server's.
+/// With no hot key, each side gets the other's bytes, but for the fences and their replies.
 pub fn memcached_proxy(input: &[u8]) {
-    fn check<S: Session>(input: &[u8], open: impl Fn(&Stage) -> S + Copy) {
+    fn check<S: Session>(input: &[u8], is_text: bool, open: impl Fn(&Stage) -> S + Copy) {
         for Connection { said, outputs, held, .. } in
             converse(input, Mitigation::None, usize::MAX, open)
         {
             assert!(is_within(&said[0][..said[0].len() - held[0].len()], &outputs[0]));
             assert!(is_within(&outputs[1], &said[1]));
+            let lines = |bytes: &[u8]| memchr::memchr_iter(b'\n', bytes).count();
+            let fences = lines(&outputs[0]) + lines(&held[0]) - lines(&said[0]);
+            assert!(!is_text || lines(&said[1]) <= lines(&outputs[1]) + lines(&held[1]) + fences);
         }
         mitigate(input, open);
     }
     match input.get(1) == Some(&BINARY_MAGIC) {
-        true => check(input, |stage| Binary::new(stage.site.shield.clone())),
-        false => check(input, |stage| Text::new(stage.site.shield.clone(), SERVER)),
+        true => check(input, false, |stage| Binary::new(stage.site.shield.clone())),
+        false => check(input, true, |stage| Text::new(stage.site.shield.clone(), SERVER)),
     }
 }
 
@@ -81,15 +86,17 @@ fn converse<S: Session>(
         for bytes in bytes.chunks(step) {
             connection.said[side].extend(bytes);
             connection.held[side].extend(bytes);
-            connection.advance(&stage);
+            while connection.advance(&stage) {}
         }
     }
     connections
 }
 
 impl<S: Session> Connection<S> {
-    fn advance(&mut self, stage: &Stage) {
+    /// Returns whether it took any bytes.
+    fn advance(&mut self, stage: &Stage) -> bool {
         let Self { session, held: [requests, replies], outputs, counted, .. } = self;
+        let before = requests.len() + replies.len();
         stage.turn(outputs, |turn| {
             replies.consume(session::take_replies(session, replies, turn));
             let (taken, stall) = session::take_requests(session, requests, turn, (false, false));
@@ -102,6 +109,7 @@ impl<S: Session> Connection<S> {
             let totals = mem::take(&mut turn.desk.counter.totals[0]);
             *counted = [counted[0] + totals.commands, counted[1] + totals.keys];
         });
+        requests.len() + replies.len() < before
     }
 }
 

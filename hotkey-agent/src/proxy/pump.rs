@@ -50,6 +50,9 @@ pub(super) struct Pump<S> {
     last_forwarded: Moment,
     payee: Payee,
     role: Role,
+    /// The server drops what it has yet to send when a client ends, and pooled lookups must not
+    /// lose their replies for coming behind others'. So the end waits for this many.
+    pooled_until: u64,
 }
 
 impl<S: Session> Pump<S> {
@@ -82,6 +85,7 @@ impl<S: Session> Pump<S> {
             payee: Payee::default(),
             intake: Intake::Open,
             role: Role::Alone,
+            pooled_until: 0,
             last_forwarded: Moment::now(),
         }
     }
@@ -161,7 +165,8 @@ impl<S: Session> Pump<S> {
         let has_only_lookups = turn.lookups.count > 0 && turn.lookups.bytes == turn.to_server.len();
         if was_idle && has_only_lookups && !turn.is_too_quiet {
             let requests = (&turn.to_server[..], turn.lookups);
-            self.role = Role::board((turn.site, turn.desk), session.scope(), requests, now);
+            self.role = Role::board((turn.site, turn.desk), session.scope(), requests);
+            self.pooled_until = session.queue().answered + turn.lookups.count as u64;
         }
         if turn.to_server.len() > before.1 && !matches!(self.role, Role::Riding(..)) {
             self.last_forwarded = now;
@@ -197,7 +202,8 @@ impl<S: Session> Pump<S> {
             self.link.server.abort();
             return true;
         }
-        if !self.server.is_closed {
+        let queue = self.session.queue();
+        if !self.server.is_closed && (queue.answered >= self.pooled_until || queue.is_empty()) {
             // If it fails, so does the next read.
             self.server.is_closed =
                 Pin::new(&mut self.link.server).poll_shutdown(context).is_ready();

@@ -80,6 +80,8 @@ pub(super) struct Queue<S> {
     is_unaligned: bool,
     has_written_unaligned: bool,
     pub(super) joined: Joined,
+    /// How many of the server's replies have been complete.
+    pub(super) answered: u64,
 }
 
 impl<S> Queue<S> {
@@ -95,6 +97,7 @@ impl<S> Queue<S> {
             is_unaligned: false,
             has_written_unaligned: false,
             joined: Joined::default(),
+            answered: 0,
         }
     }
 
@@ -216,6 +219,7 @@ impl<S> Queue<S> {
     /// The reply that was due first is complete.
     #[inline]
     pub(super) fn replied(&mut self) -> Option<S> {
+        self.answered += 1;
         if let Some(Due::Replies { count, flushes }) = self.dues.front_mut() {
             *count -= 1;
             if *flushes {

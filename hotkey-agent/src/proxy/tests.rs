@@ -209,6 +209,8 @@ fn a_read_goes_to_the_server_while_the_connection_is_in_doubt() {
         ("HELLO 2 \"AUTH\\x00\" low pw\n", "*0\r\n"),
         ("CLIENT TRACKING \"on\\x00\"\n", "+OK\r\n"),
         ("RENAMED-SELECT 1\n", "+OK\r\n"),
+        ("RENAMED-HELLO 2 AUTH low pw\n", "*0\r\n"),
+        ("GET a\n", "-NOAUTH Authentication required.\r\n"),
         ("MULTI\nDISCARD\n", "+OK\r\n-NOPERM\r\n"),
         ("WATCH hot\nUNWATCH\n", "+OK\r\n-NOPERM\r\n"),
     ];

@@ -10,38 +10,42 @@
 mod directory;
 mod layout;
 mod lifecycle;
+mod reach;
 mod replicas;
 mod replicate;
+mod report;
 mod split;
 mod steward;
 mod unsplit;
+mod view;
 
-#[cfg(any(test, feature = "fuzzing"))]
-pub(crate) use directory::read_any_listing;
 use std::{
     collections::HashMap,
     sync::{
         Arc,
-        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicU64},
     },
     time::Duration,
 };
 
 use arc_swap::{ArcSwap, Guard};
+#[cfg(any(test, feature = "fuzzing"))]
+pub(crate) use directory::read_any_listing;
 use directory::{Listing, Phase};
 use futures_util::future::join_all;
 use layout::Layout;
 pub(crate) use layout::{Mode, PREFIX};
 use parking_lot::Mutex;
-use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
-use redis::{Value, cmd};
+use reach::{Fault, Reach, decode};
+use redis::cmd;
 pub(crate) use replicas::Replicas;
+pub(crate) use report::{Share, Standing};
 pub(crate) use split::{Addition, Change};
 pub(crate) use unsplit::unsplit;
+pub(crate) use view::View;
 
 use crate::{
-    dial::{Address, Courier, Undelivered},
-    key::Key,
+    dial::Courier,
     mitigate::Permit,
     moment::Moment,
     registry::{ListOrder, Mitigation, Rules, Snapshot},
@@ -50,48 +54,6 @@ use crate::{
 const LEASE: Duration = Duration::from_secs(1);
 /// For each spread key.
 const MAX_PERMITS: usize = 1024;
-
-#[derive(Clone, Debug, thiserror::Error)]
-pub(crate) enum Fault {
-    #[error("{0}")]
-    Undelivered(Arc<Undelivered>),
-    #[error("a newer version of hotkey has spread the key")]
-    Foreign,
-    #[error("a script's reply makes no sense")]
-    Garbled,
-}
-
-impl From<Undelivered> for Fault {
-    fn from(cause: Undelivered) -> Self {
-        Self::Undelivered(cause.into())
-    }
-}
-
-impl Fault {
-    fn is_denied(&self) -> bool {
-        matches!(self, Self::Undelivered(cause) if cause.is_denied())
-    }
-}
-
-fn decode<T: redis::FromRedisValue>(outcome: Result<Value, Undelivered>) -> Result<T, Fault> {
-    redis::from_redis_value(outcome?).map_err(|_| Fault::Garbled)
-}
-
-/// The way to a cluster, and the measure of what is done there.
-pub(crate) struct Reach {
-    courier: Arc<Courier>,
-    /// Seconds that it takes to merge a key's shards, or to remove its copies.
-    pub(crate) fan_out: Histogram,
-    /// Acknowledged writes, or runs of them, that their key could not take.
-    pub(crate) dropped: AtomicU64,
-}
-
-impl Reach {
-    fn new(courier: Arc<Courier>) -> Self {
-        let fan_out = Histogram::new(exponential_buckets(0.000_125, 2.0, 16));
-        Self { courier, fan_out, dropped: AtomicU64::new(0) }
-    }
-}
 
 /// One key for as long as it keeps one layout.
 pub(crate) struct Spread {
@@ -175,68 +137,12 @@ pub(crate) enum Usage {
     Write,
 }
 
-type Listed = (Arc<Spread>, Phase);
-
-/// What the directory said.
-#[derive(Default)]
-pub(crate) struct View {
-    /// A layout that is ending can stand before the next. A key with none has a foreign one.
-    by_key: foldhash::HashMap<Box<[u8]>, Vec<Listed>>,
-    valid_until: Moment,
-}
-
-impl View {
-    pub(crate) fn is_empty(&self) -> bool {
-        self.by_key.is_empty()
-    }
-
-    pub(crate) fn keys(&self) -> impl Iterator<Item = &[u8]> {
-        self.by_key.keys().map(|key| &**key)
-    }
-
-    /// Whether a command on `key`, which arrived before `now`, needs nothing done for it.
-    #[inline]
-    pub(crate) fn is_plain(&self, key: &[u8], now: Moment) -> bool {
-        now < self.valid_until && (self.is_empty() || !self.by_key.contains_key(key))
-    }
-
-    /// The key's shards or copies, if they may be used.
-    pub(crate) fn active(&self, key: &[u8], now: Moment) -> Option<&Arc<Spread>> {
-        match &self.by_key.get(key).filter(|_| now < self.valid_until)?[..] {
-            [(spread, Phase::Active)] => Some(spread),
-            _ => None,
-        }
-    }
-
-    fn all(&self) -> impl Iterator<Item = &Listed> {
-        self.by_key.values().flatten()
-    }
-}
-
 /// What this agent's registry says that a key should have.
 #[derive(Clone, Copy, PartialEq)]
 struct Wish {
     mode: Mode,
     count: usize,
     list_order: Option<ListOrder>,
-}
-
-/// A shard, a copy or a replica, for the API.
-#[derive(serde::Serialize, utoipa::ToSchema)]
-pub(crate) struct Share {
-    node: Option<String>,
-    /// A replica has neither.
-    key: Option<String>,
-    slot: Option<u16>,
-    count: u64,
-}
-
-/// How a key stands with what its entry asks for.
-pub(crate) enum Standing {
-    Wanted,
-    Active,
-    /// It is being folded, to be laid out anew.
-    Draining,
 }
 
 /// All the spread keys of one cluster.
@@ -337,84 +243,9 @@ impl Spreads {
         join_all(names.map(exists)).await.into_iter().sum()
     }
 
-    /// Gives nothing for a key that this agent is not to spread.
-    pub(crate) fn report(&self, key: &[u8]) -> Option<(Standing, Vec<Share>)> {
-        let share = |node: Option<&Address>, count| Share {
-            node: node.map(ToString::to_string),
-            key: None,
-            slot: None,
-            count,
-        };
-        if let Some(replicas) = self.replicas.report(key) {
-            let standing = if replicas.is_empty() { Standing::Wanted } else { Standing::Active };
-            return Some((
-                standing,
-                replicas.iter().map(|(node, count)| share(Some(node), *count)).collect(),
-            ));
-        }
-        let (wish, view) = (*self.wishes.load().get(key)?, self.view());
-        let Some((spread, phase)) = view.by_key.get(key).and_then(|all| all.last()) else {
-            return Some((Standing::Wanted, Vec::new()));
-        };
-        let topology = self.reach.courier.atlas.topology.load();
-        let shares = spread.counts.iter().enumerate().map(|(position, count)| {
-            let (name, slot) = spread.place(position);
-            let count = count.load(Relaxed);
-            Share {
-                key: Some(Key::new(name).to_string()),
-                slot: Some(slot),
-                ..share(topology.owner(slot), count)
-            }
-        });
-        let standing = match phase {
-            Phase::Starting => Standing::Wanted,
-            Phase::Active if spread.layout.suits(wish) => Standing::Active,
-            _ => Standing::Draining,
-        };
-        Some((standing, shares.collect()))
-    }
-
     /// For an agent that stops, and may be the last.
     pub(crate) async fn merge_all(&self) {
         let view = self.view.load_full();
         join_all(view.keys().map(|key| self.before(key))).await;
-    }
-
-    fn adopt(&self, earlier: &View, listings: &[(Vec<u8>, Option<Listing>)], valid_until: Moment) {
-        let mut view = View { valid_until, ..View::default() };
-        let is_listed = |it: &Spread| {
-            listings
-                .iter()
-                .flat_map(|(_, listing)| listing)
-                .any(|listing| listing.layout.epoch == it.layout.epoch)
-        };
-        // The directory may have been evicted, so what has left it is ended once more.
-        for (spread, _) in
-            earlier.all().filter(|(it, _)| !is_listed(it) && !it.has_ended.load(Relaxed))
-        {
-            view.by_key
-                .entry(spread.key.clone())
-                .or_default()
-                .push((spread.clone(), Phase::Draining));
-        }
-        for (key, listing) in listings {
-            let spreads = view.by_key.entry(key[..].into()).or_default();
-            let Some(Listing { phase, layout }) = listing else {
-                spreads.clear();
-                continue;
-            };
-            let known = earlier
-                .by_key
-                .get(&key[..])
-                .into_iter()
-                .flatten()
-                .find(|(it, _)| it.layout.epoch == layout.epoch);
-            let new = || Spread::new(self.reach.clone(), key, layout.clone()).into();
-            let spread = known.map_or_else(new, |(it, _)| it.clone());
-            spread.regroup();
-            spread.was_active.fetch_or(*phase == Phase::Active, Relaxed);
-            spreads.push((spread, *phase));
-        }
-        self.view.store(view.into());
     }
 }

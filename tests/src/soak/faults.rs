@@ -1,15 +1,15 @@
 //! The hosts and servers of a soak, and what is done to them.
 
-use std::{fs, sync::atomic::Ordering::SeqCst, thread, time::Duration};
+use std::{fs, io::Write, ops::Range, sync::atomic::Ordering::SeqCst, thread, time::Duration};
 
 use nix::sys::signal::Signal;
 use tempfile::TempDir;
 
 use super::ledger::{Cache, Ledger};
-use crate::{Agent, Host, Server, eventually};
+use crate::{Agent, Client, Host, Server, eventually};
 
-/// Longer than the proxy waits for a shared reply.
-const OUTAGE: Duration = Duration::from_millis(600);
+/// A third of them are longer than the proxy waits for a shared reply, and pause pooling.
+const OUTAGE_MILLIS: Range<u64> = 100..700;
 const LOSSY: &str = "nft add table ip lossy ; \
     add chain ip lossy input { type filter hook input priority 0 ; } ; \
     add rule ip lossy input iifname eth0 numgen random mod 100 < 3 drop";
@@ -57,7 +57,8 @@ impl Scene {
         Self { agent, cache_host, application, servers, folder, threshold }
     }
 
-    pub(super) fn inflict(&mut self, fault: Fault, ledger: &Ledger) {
+    pub(super) fn inflict(&mut self, fault: Fault, ledger: &Ledger, random: &mut fastrand::Rng) {
+        let outage = Duration::from_millis(random.u64(OUTAGE_MILLIS));
         match fault {
             Fault::Kill(cache) => {
                 let (life, server) =
@@ -66,18 +67,19 @@ impl Scene {
                 server.process.signal(Signal::SIGKILL);
                 server.process.wait();
                 *server = start(&self.cache_host, cache, &self.folder);
+                eventually(|| self.application.enter(|| answers(cache)), |&it| it);
                 life.fetch_add(1, SeqCst);
             }
             Fault::Stall(cache) => {
                 let server = &self.servers[cache as usize].process;
                 server.pause();
-                thread::sleep(OUTAGE);
+                thread::sleep(outage);
                 server.signal(Signal::SIGCONT);
             }
             Fault::PacketLoss => {
                 let hosts = [&self.cache_host, &self.application];
                 hosts.iter().for_each(|host| drop(host.run(LOSSY)));
-                thread::sleep(OUTAGE);
+                thread::sleep(outage);
                 hosts.iter().for_each(|host| drop(host.run("nft delete table ip lossy")));
             }
             Fault::Interface => {
@@ -98,6 +100,15 @@ impl Scene {
     }
 }
 
+/// Through the proxy, which refuses clients for a moment after the server is back.
+fn answers(cache: Cache) -> bool {
+    let ask = |mut client: Client| {
+        client.socket().write_all(b"get none\r\n")?;
+        client.try_line()
+    };
+    Client::connect(&cache.address("192.0.2.1")).and_then(ask).is_ok_and(|it| !it.starts_with('-'))
+}
+
 /// Redis hands each write to the kernel before it replies, so it loses none when it is killed.
 fn start(host: &Host, cache: Cache, folder: &TempDir) -> Server {
     let durable = "--appendonly yes --appendfsync no --auto-aof-rewrite-min-size 4mb";
@@ -114,7 +125,7 @@ fn configure(folder: &TempDir, threshold: u32) -> String {
     let cache =
         |name| format!("[[cache]]\nname = '{name}'\nurl = '{name}://127.0.0.1'\nsteer = true\n");
     let text = format!(
-        "threshold = {threshold}\ncooldown = '2s'\n{}{}",
+        "threshold = {threshold}\ncooldown = '2s'\ncoalesce_wait = '500ms'\n{}{}",
         cache("redis"),
         cache("memcached")
     );

@@ -18,6 +18,10 @@ pub(super) enum Cache {
 
 impl Cache {
     pub(super) const ALL: [Self; 2] = [Self::Redis, Self::Memcached];
+
+    pub(super) fn address(self, host: &str) -> String {
+        format!("{host}:{}", [6379, 11211][self as usize])
+    }
 }
 
 /// A number that only rises: a counter, or the version of a key that has one writer.

@@ -8,7 +8,7 @@ use std::{
 };
 
 use super::ledger::{Cache, KEYS, Ledger, value};
-use crate::{Client, Host, eventually, resp};
+use crate::{Client, Host, resp};
 
 /// They take the caches in turn.
 pub(super) const WORKERS: usize = 4;
@@ -42,7 +42,6 @@ pub(super) fn work(
     let mut connections = Vec::new();
     while !is_over.load(SeqCst) {
         if connections.len() < CONNECTIONS {
-            // It is refused while the server is down, and for a moment after.
             connections.extend(Connection::open("192.0.2.1", cache, ledger));
         }
         let mut batches = Vec::new();
@@ -74,15 +73,17 @@ pub(super) fn work(
 /// Reads every key and counter, once the load has stopped.
 pub(super) fn audit(host: &Host, ledger: &Ledger) {
     for cache in Cache::ALL {
-        let open = || host.enter(|| Connection::open("127.0.0.1", cache, ledger));
-        let is_ready = || open().is_some_and(|mut it| it.read(0).is_ok() && !it.is_loading());
-        eventually(is_ready, |&it| it);
-        let mut connection = open().expect("the server is up");
+        let connection = host.enter(|| Connection::open("127.0.0.1", cache, ledger));
+        let mut connection = connection.expect("the server is up");
         (0..KEYS).try_for_each(|key| connection.read(key)).expect("the server is up");
         for (key, counter) in ledger.counters.iter().enumerate().filter(|_| cache == Cache::Redis) {
             let (name, floor) = (format!("counter:{key}"), counter.acknowledged.load(SeqCst));
             let reply = connection.client.call(&format!("GET {name}"));
-            counter.check(&name, reply.lines().nth(1).map_or(0, number), floor);
+            let value = reply.lines().nth(1).map_or(0, number);
+            counter.check(&name, value, floor);
+            // Increments that were lost unanswered must not hide one that is applied twice later.
+            counter.sent.store(value, SeqCst);
+            counter.acknowledged.store(value, SeqCst);
         }
     }
     ledger.tickets.lock().expect("no worker has failed").clear();
@@ -90,12 +91,9 @@ pub(super) fn audit(host: &Host, ledger: &Ledger) {
 
 impl<'a> Connection<'a> {
     fn open(host: &str, cache: Cache, ledger: &'a Ledger) -> Option<Self> {
-        let (life, port) = (ledger.life(cache), [6379, 11211][cache as usize]);
-        Some(Self { client: Client::connect(&format!("{host}:{port}")).ok()?, cache, ledger, life })
-    }
-
-    fn is_loading(&mut self) -> bool {
-        self.cache == Cache::Redis && self.client.call("PING").starts_with("-LOADING")
+        let (life, client) = (ledger.life(cache), Client::connect(&cache.address(host)));
+        assert!(client.is_ok() || !ledger.has_lasted(cache, life), "{cache:?} is up, but refuses");
+        Some(Self { client: client.ok()?, cache, ledger, life })
     }
 
     fn read(&mut self, key: usize) -> io::Result<()> {
@@ -147,7 +145,7 @@ impl<'a> Connection<'a> {
         let (ledger, cache, head) = (self.ledger, self.cache, self.client.try_line()?);
         let keys = &ledger.keys[cache as usize];
         match request {
-            _ if head.starts_with("-LOADING") => return Ok(()),
+            _ if head.starts_with("-LOADING") => return Err(io::Error::other(head)),
             Request::Get { key, floor, life } if ["$-1", "END"].contains(&&*head) => {
                 let is_lost = cache == Cache::Memcached && !ledger.has_lasted(cache, life);
                 assert!(floor == 0 || is_lost, "{cache:?} has lost version {floor} of key {key}");

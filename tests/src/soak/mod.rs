@@ -91,7 +91,7 @@ fn play(scene: &mut Scene, ledger: &Ledger, random: &mut fastrand::Rng) {
                 ledger.focus.store(random.usize(..ledger::KEYS), SeqCst);
             }
             thread::sleep(Duration::from_millis(random.u64(300..900)));
-            scene.inflict(fault, ledger);
+            scene.inflict(fault, ledger, random);
         }
     });
 }

@@ -8,7 +8,7 @@ use ratatui::{
     widgets::{self, Cell, Table, TableState},
 };
 
-use super::model::{CHOICES, Mode, Model, Row, TREND_LEN};
+use super::model::{Mode, Model, Row, TREND_LEN, choices};
 use crate::cli::table::{size, text};
 
 const BARS: [char; 8] = ['▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
@@ -115,7 +115,7 @@ fn prompt(model: &Model) -> String {
         (Mode::Filtering, _) => format!("filter: {}_", model.filter),
         (Mode::Promoting(row), _) => {
             let choices = (1..)
-                .zip(CHOICES)
+                .zip(choices())
                 .map(|(digit, it)| format!("{digit} {}", text(&serde_json::json!(it))));
             format!("{}  for {} in {}", choices.collect::<Vec<_>>().join("  "), row.name, row.id.0)
         }

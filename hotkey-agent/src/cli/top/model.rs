@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 
+use clap::ValueEnum;
 use ratatui::crossterm::event::{KeyCode, KeyEvent, KeyModifiers};
 use serde_json::{Value, json};
 
@@ -15,15 +16,12 @@ use crate::{
 };
 
 pub(super) const TREND_LEN: usize = 12;
-pub(super) const CHOICES: [Mitigation; 7] = [
-    Mitigation::LocalCache,
-    Mitigation::Coalesce,
-    Mitigation::Combine,
-    Mitigation::Split,
-    Mitigation::Replicate,
-    Mitigation::ReplicaReads,
-    Mitigation::None,
-];
+
+/// By the digits from 1. `none` comes last.
+pub(super) fn choices() -> impl Iterator<Item = Mitigation> {
+    let all = Mitigation::value_variants().iter().copied();
+    all.filter(|&it| it != Mitigation::None).chain([Mitigation::None])
+}
 
 pub(super) struct Reading {
     status: Value,
@@ -212,8 +210,10 @@ impl Model {
                 }
                 self.mode = Mode::Filtering;
             }
-            (Mode::Promoting(row), KeyCode::Char(digit @ '1'..='7')) => {
-                return send(row, Some(CHOICES[digit as usize - '1' as usize]));
+            (Mode::Promoting(row), KeyCode::Char(digit @ '1'..='9'))
+                if let Some(choice) = choices().nth(digit as usize - '1' as usize) =>
+            {
+                return send(row, Some(choice));
             }
             (Mode::Demoting(row), KeyCode::Char('y')) => return send(row, None),
             (Mode::Promoting(_) | Mode::Demoting(_), _) => {}

@@ -1,7 +1,7 @@
 //! What the proxy must know about a command beyond its keys, which the shared table has.
 
 use super::{
-    pubsub::{Family, Subscribing},
+    pubsub::Subscribing,
     request::Command,
     state::{Change, Step},
 };
@@ -39,6 +39,7 @@ impl Kind {
         match command.len() {
             _ if is_ambiguous(command) => Self::Ambiguous,
             ..=3 => Self::Disguised,
+            _ if looks_like_login(command) => Self::Ambiguous,
             _ => Self::Flush,
         }
     }
@@ -46,8 +47,6 @@ impl Kind {
     /// The command is one that the table has, with the right number of words.
     pub(super) fn of(command: Command<'_>, cache: &Cache) -> Self {
         let (words, arguments) = (command.words, command.len() - 1);
-        let subscribing =
-            |family, joins| Self::Subscribing(Subscribing::new(family, joins, arguments));
         match Lowercase::new(words.at(0)).as_bytes() {
             b"get"
             | b"getrange"
@@ -103,10 +102,7 @@ impl Kind {
 
             // It refreshes an estimate inside the value, which `GET` can see.
             b"pfcount" if command.missing == 0 => Self::WritesItsKeys,
-            b"blpop" | b"brpop" | b"brpoplpush" | b"blmove" | b"blmpop" | b"bzpopmin"
-            | b"bzpopmax" | b"bzmpop" | b"xread" | b"xreadgroup" | b"wait" | b"waitaof" => {
-                Self::Blocking
-            }
+            b"wait" | b"waitaof" => Self::Blocking,
             // Where this server is a fleet's store, every agent runs one each second.
             b"evalsha" if words.at(3).starts_with(fleet::PREFIX.as_bytes()) => Self::Plain,
             b"evalsha" if words.at(3).starts_with(spread::PREFIX.as_bytes()) => Self::Plain,
@@ -124,19 +120,6 @@ impl Kind {
             }
 
             b"asking" => Self::Asking,
-            b"multi" => Self::Transaction(Step::Multi),
-            b"exec" => Self::Transaction(Step::Exec),
-            b"discard" => Self::Transaction(Step::Discard),
-            b"watch" => Self::Transaction(Step::Watch),
-            b"unwatch" => Self::Transaction(Step::Unwatch),
-
-            b"subscribe" => subscribing(Family::Channel, true),
-            b"unsubscribe" => subscribing(Family::Channel, false),
-            b"psubscribe" => subscribing(Family::Pattern, true),
-            b"punsubscribe" => subscribing(Family::Pattern, false),
-            b"ssubscribe" => subscribing(Family::Shard, true),
-            b"sunsubscribe" => subscribing(Family::Shard, false),
-
             b"monitor" | b"sync" | b"psync" | b"replconf" | b"quit" => Self::Unalign,
             b"script" | b"hello" | b"client" if is_ambiguous(command) => Self::Ambiguous,
             b"script" if words.at(1).eq_ignore_ascii_case(b"debug") => Self::Unalign,
@@ -149,9 +132,29 @@ impl Kind {
             b"readwrite" => Self::Change(Change::ReadOnly(false)),
             b"reset" => Self::Change(Change::Reset),
             b"client" => client(command),
+            name if waits_for_keys(name) => Self::Blocking,
+            name if let Some(step) = Step::of(name) => Self::Transaction(step),
+            name if let Some(it) = Subscribing::of(name, arguments) => Self::Subscribing(it),
             _ => Self::Plain,
         }
     }
+}
+
+/// `name` is in lower case.
+pub(super) fn waits_for_keys(name: &[u8]) -> bool {
+    matches!(
+        name,
+        b"blpop"
+            | b"brpop"
+            | b"brpoplpush"
+            | b"blmove"
+            | b"blmpop"
+            | b"bzpopmin"
+            | b"bzpopmax"
+            | b"bzmpop"
+            | b"xread"
+            | b"xreadgroup"
+    )
 }
 
 /// Whether a read takes the server no longer than its reply does, and so is all but never in the
@@ -174,6 +177,12 @@ pub(super) fn is_ambiguous(command: Command<'_>) -> bool {
         b"hello" => hello_options(command).any(|(option, _)| has_nul(option)),
         _ => has_nul(command.words.at(0)),
     }
+}
+
+/// Whether it has the arguments of a `HELLO` that logs in.
+fn looks_like_login(command: Command<'_>) -> bool {
+    matches!(command.words.at(1), b"2" | b"3")
+        && hello_options(command).any(|(option, _)| option.eq_ignore_ascii_case(b"auth"))
 }
 
 /// Each option with its first argument.

@@ -23,12 +23,15 @@ use crate::{
     },
 };
 
-const OUTPUT_LIMIT: &str = "client-output-buffer-limit";
+/// The settings that limit a client's output, and how each starts when it is off.
+const OUTPUT_LIMITS: [(&str, &str); 2] =
+    [("client-output-buffer-limit", "normal 0 0 "), ("maxmemory-clients", "0")];
 
 enum Awaited {
     Pong,
     IdleTimeout,
-    OutputLimit,
+    /// By position.
+    OutputLimit(usize),
     Watch(Option<Arc<HotKey>>),
 }
 
@@ -74,7 +77,7 @@ async fn listen(site: &Site, mut line: Line, errands: &mut Errands) -> Result<In
                             Some(seconds) => site.set_idle_timeout(seconds),
                             None => may_survey = false,
                         },
-                        (Awaited::OutputLimit, reply) => note_output_limit(site, &reply),
+                        (Awaited::OutputLimit(at), reply) => note_output_limit(site, at, &reply),
                         // A key that the agent may not read stays unwatched, and so uncached.
                         _ => {}
                     },
@@ -89,8 +92,12 @@ async fn listen(site: &Site, mut line: Line, errands: &mut Errands) -> Result<In
                     return Err(Fault::Silent);
                 }
                 if may_survey && beat % HEARTBEATS_PER_SURVEY == 0 {
-                    line.send(format!("CONFIG GET timeout\r\nCONFIG GET {OUTPUT_LIMIT}\r\n").as_bytes()).await?;
-                    awaited.extend([Awaited::IdleTimeout, Awaited::OutputLimit]);
+                    line.send(b"CONFIG GET timeout\r\n").await?;
+                    awaited.push_back(Awaited::IdleTimeout);
+                    for (at, (name, _)) in OUTPUT_LIMITS.iter().enumerate() {
+                        line.send(format!("CONFIG GET {name}\r\n").as_bytes()).await?;
+                        awaited.push_back(Awaited::OutputLimit(at));
+                    }
                 } else {
                     line.send(b"PING\r\n").await?;
                     awaited.push_back(Awaited::Pong);
@@ -148,10 +155,12 @@ fn field<T: redis::FromRedisValue>(map: &Value, name: &str) -> Option<T> {
     redis::from_redis_value_ref(value).ok()
 }
 
-fn note_output_limit(site: &Site, reply: &Value) {
-    if let (Some(pooling), Some(limits)) = (&site.pooling, field::<String>(reply, OUTPUT_LIMIT)) {
-        pooling.is_output_limited.store(!limits.starts_with("normal 0 0 "), Relaxed);
-    }
+/// A server that lacks the setting answers with an empty map.
+fn note_output_limit(site: &Site, at: usize, reply: &Value) {
+    let (name, off) = OUTPUT_LIMITS[at];
+    let is_off = matches!(reply, Value::Map(_))
+        && field::<String>(reply, name).is_none_or(|value| value.starts_with(off));
+    site.pooling.iter().for_each(|pooling| pooling.is_unlimited[at].store(is_off, Relaxed));
 }
 
 fn invalidate(site: &Site, data: &[Value]) {

@@ -2,29 +2,33 @@
 
 mod cluster;
 mod command;
+mod deferral;
 mod feed;
+mod increment;
 mod increments;
 mod inline;
 mod pubsub;
 mod reads;
+mod replies;
 mod reply;
 mod request;
 mod role;
 mod state;
 
-use std::{mem, net::SocketAddr, sync::Arc, time::Duration};
+use std::{mem, net::SocketAddr, sync::Arc};
 
 #[cfg(any(test, feature = "fuzzing"))]
 pub use cluster::fuzzing::cluster_replies;
 pub(super) use cluster::{follow_cluster, route};
 use command::Kind;
+use deferral::Trial;
 pub(super) use feed::follow_writes;
 use hotkey_common::{
     Access, Protocol,
     command::{KeyFinder, Role, Syntax},
 };
-use increments::Trial;
 use pubsub::{Notice, Subscribing};
+use replies::Frame;
 pub(super) use reply::Framer;
 use request::{Command, Fault, Rest};
 use state::{Change, State};
@@ -36,7 +40,7 @@ use super::{
     session::{Session, Stall},
     turn::Turn,
 };
-use crate::mitigate::{Drive, Lead, Reply, Shield};
+use crate::mitigate::{Drive, Lead, Permit, Shield};
 
 pub(super) enum Special {
     /// The change takes hold unless the reply is an error.
@@ -48,18 +52,13 @@ pub(super) enum Special {
     /// The reply to a combined increment, which the client does not see.
     Sum(Drive),
     Trial(Box<Trial>),
+    /// A lookup that renews the permit to pool, as of this many flushes.
+    Renewal(u64),
     /// The header of an `MGET` from which keys were taken out. Its elements are the next `dues`.
     Spliced {
         keys: usize,
         dues: usize,
     },
-}
-
-/// What the value that is passing is to the client.
-#[derive(Clone, Copy, PartialEq)]
-enum Frame {
-    Reply { first: u8, is_refusal: bool },
-    Notice(Notice),
 }
 
 enum Input {
@@ -81,6 +80,10 @@ pub(super) struct Redis {
     has_settled: bool,
     /// Its last write went out on another connection.
     has_ridden: bool,
+    /// It has sent no unknown command, which may have been a login under another name.
+    is_poolable: bool,
+    /// The server has lately answered a lookup on this very connection.
+    pool_permit: Permit,
 }
 
 impl Redis {
@@ -95,6 +98,8 @@ impl Redis {
             ride: None,
             has_settled: false,
             has_ridden: false,
+            is_poolable: true,
+            pool_permit: Permit::default(),
         }
     }
 
@@ -130,10 +135,10 @@ impl Redis {
             return Ok(());
         }
         turn.to_server.extend(command.bytes);
-        if is_read && !is_hot && self.state.allows_mitigation() && command::is_lookup(command) {
-            turn.lookups.count += 1;
-            turn.lookups.bytes += command.bytes.len();
+        if is_read && !is_hot && self.look_up(command, turn) {
+            return Ok(());
         }
+        self.is_poolable &= finder.is_some();
         let writes_all_keys = matches!(kind, Kind::WritesItsKeys);
         self.expect(kind);
         for &(tag, access) in &turn.desk.keys {
@@ -243,60 +248,6 @@ impl Redis {
             Input::Raw => Err(Fault::Malformed),
         }
     }
-
-    /// Tells what the value at the start of `input` is, if enough of it has arrived.
-    fn recognise(&mut self, input: &[u8]) -> Option<Frame> {
-        let is_subscribing = matches!(self.queue.special(), Some(Special::Subscribing(_)));
-        let may_be_notice = match input[0] {
-            b'>' => true,
-            b'*' => !self.state.is_resp3 && (is_subscribing || self.state.subscriptions.any()),
-            _ => false,
-        };
-        let notice = if may_be_notice { Notice::recognise(input).ok()? } else { None };
-        Some(match notice {
-            None if input[0] == b'>' || self.queue.is_empty() => Frame::Notice(Notice::Message),
-            None => Frame::Reply { first: input[0], is_refusal: reply::is_refusal(input) },
-            Some(notice) => Frame::Notice(notice),
-        })
-    }
-
-    fn end_reply(&mut self, first: u8, turn: &Turn<'_>) {
-        let is_error = matches!(first, b'-' | b'!');
-        match self.queue.replied() {
-            None | Some(Special::Subscribing(_)) => {}
-            Some(Special::Change(change)) => match *change {
-                // Both of the commands that it may be say `+OK`.
-                Change::Disguised => self.state.end(Change::Unknown, first == b'+'),
-                change => self.state.end(change, !is_error),
-            },
-            Some(Special::KeyLife(lead)) => match (first, u64::try_from(self.framer.integer)) {
-                (b':', Ok(millis)) => lead.set_key_life(Duration::from_millis(millis)),
-                // It has no expiry, or does not exist.
-                (b':', Err(_)) => lead.set_key_life(Duration::MAX),
-                _ => self.state.refuse_key_life(),
-            },
-            Some(Special::Fetch(lead)) => {
-                let kind = if is_error { Reply::Error } else { Reply::Value };
-                lead.set_reply(match self.capture.finish(kind) {
-                    Reply::Value(reply) if reply == b"+QUEUED\r\n"[..] => Reply::Private,
-                    reply => reply,
-                });
-            }
-            Some(Special::Sum(drive)) => increments::land(drive, self.capture.take()),
-            Some(Special::Trial(trial)) => trial.conclude(&self.capture.take(), turn),
-            Some(Special::Spliced { dues, .. }) => self.queue.discard(dues),
-        }
-    }
-
-    fn end_notice(&mut self, notice: Notice) {
-        let subscribing = match self.queue.special() {
-            Some(Special::Subscribing(subscribing)) => Some(subscribing),
-            _ => None,
-        };
-        if self.state.subscriptions.take(notice, self.framer.integer, subscribing) {
-            self.queue.replied();
-        }
-    }
 }
 
 /// Counts the command and its keys so far. Gives nothing if the table does not describe it.
@@ -348,46 +299,7 @@ impl Session for Redis {
     }
 
     fn reply(&mut self, input: &[u8], turn: &mut Turn<'_>) -> Option<usize> {
-        if !self.framer.is_inside() {
-            self.frame = self.recognise(input)?;
-            if let (Frame::Reply { first: b'*', .. }, Some(Special::Spliced { keys, .. })) =
-                (self.frame, self.queue.special())
-            {
-                let header_len = memchr::memchr(b'\n', input)? + 1;
-                write!(turn.to_client, "*{keys}\r\n");
-                self.queue.replied();
-                return Some(header_len);
-            }
-        }
-        let piece = match self.framer.advance(input) {
-            Ok(count) => &input[..count],
-            Err(Fault::Incomplete) => return None,
-            Err(Fault::Malformed) => {
-                self.framer = Framer::default();
-                self.queue.break_down();
-                return Some(0);
-            }
-        };
-        match (self.frame, self.queue.special()) {
-            (Frame::Reply { .. }, Some(Special::KeyLife(_))) => {}
-            (Frame::Reply { .. }, Some(Special::Sum(_))) => self.capture.extend(piece),
-            (Frame::Reply { .. }, Some(Special::Fetch(_) | Special::Trial(_))) => {
-                self.capture.extend(piece);
-                turn.to_client.extend(piece);
-            }
-            _ => turn.to_client.extend(piece),
-        }
-        match self.frame {
-            _ if self.framer.is_inside() => {}
-            Frame::Reply { first, is_refusal } => {
-                self.end_reply(first, turn);
-                if is_refusal {
-                    self.queue.waive_effects();
-                }
-            }
-            Frame::Notice(notice) => self.end_notice(notice),
-        }
-        Some(piece.len())
+        self.take_reply(input, turn)
     }
 
     fn scope(&self) -> &[u8] {

@@ -19,8 +19,12 @@ pub(crate) struct Subscribing {
 }
 
 impl Subscribing {
-    pub(super) fn new(family: Family, joins: bool, arguments: usize) -> Self {
-        Self { family, joins, left: Some(arguments).filter(|&count| count > 0) }
+    /// `name` is in lower case.
+    pub(super) fn of(name: &[u8], arguments: usize) -> Option<Self> {
+        let Notice::Confirmation { family, joins } = Notice::named(name)? else {
+            return None;
+        };
+        Some(Self { family, joins, left: Some(arguments).filter(|&count| count > 0) })
     }
 }
 
@@ -37,22 +41,26 @@ pub(super) enum Notice {
 impl Notice {
     /// Looks at the first word of an array. The error says that it has not all arrived.
     pub(super) fn recognise(input: &[u8]) -> Result<Option<Self>, Fault> {
-        let word = match first_word(input) {
-            Err(Fault::Malformed) => return Ok(None),
-            word => word?,
-        };
+        match first_word(input) {
+            Err(Fault::Malformed) => Ok(None),
+            word => word.map(Self::named),
+        }
+    }
+
+    /// A confirmation has the name of its command.
+    fn named(word: &[u8]) -> Option<Self> {
         let (family, verb) = match word {
             b"subscribe" | b"unsubscribe" | b"message" => (Family::Channel, word),
             [b'p', verb @ ..] => (Family::Pattern, verb),
             [b's', verb @ ..] => (Family::Shard, verb),
-            _ => return Ok(None),
+            _ => return None,
         };
-        Ok(match verb {
+        match verb {
             b"message" => Some(Self::Message),
             b"subscribe" => Some(Self::Confirmation { family, joins: true }),
             b"unsubscribe" => Some(Self::Confirmation { family, joins: false }),
             _ => None,
-        })
+        }
     }
 }
 

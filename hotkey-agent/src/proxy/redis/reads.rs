@@ -2,7 +2,11 @@
 
 use std::{mem, sync::Arc, sync::atomic::Ordering::Relaxed};
 
-use super::{Redis, Special, command::Kind, request::Command};
+use super::{
+    Redis, Special,
+    command::{Kind, is_lookup},
+    request::Command,
+};
 use crate::{
     cluster::slot,
     mitigate::{HotKey, Lead, Served},
@@ -51,6 +55,31 @@ impl Redis {
             Served::Directly => return Ok(false),
         }
         Ok(true)
+    }
+
+    /// Returns whether the read, which is on its way to the server, has its reply expected.
+    ///
+    /// A connection that pools still asks for itself twice a second. The server then judges it, and
+    /// does not take it for idle.
+    #[inline]
+    pub(super) fn look_up(&mut self, command: Command<'_>, turn: &mut Turn<'_>) -> bool {
+        let may_pool = turn.site.pooling.as_ref().is_some_and(|it| it.is_open(turn.now))
+            && self.is_poolable
+            && self.state.allows_mitigation()
+            && !self.queue.holds_back()
+            && is_lookup(command);
+        if !may_pool {
+            return false;
+        }
+        let flushes = turn.site.shield.flushes();
+        if self.pool_permit.allows(flushes, turn.now) {
+            turn.lookups.count += 1;
+            turn.lookups.bytes += command.bytes.len();
+            self.queue.expect_reply();
+        } else {
+            self.queue.expect(Special::Renewal(flushes));
+        }
+        true
     }
 
     /// Asks the server only for the keys that cannot be answered here, and waits for no flight.

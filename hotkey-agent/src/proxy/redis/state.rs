@@ -42,6 +42,20 @@ pub(super) enum Step {
     Unwatch,
 }
 
+impl Step {
+    /// `name` is in lower case.
+    pub(super) fn of(name: &[u8]) -> Option<Self> {
+        Some(match name {
+            b"multi" => Self::Multi,
+            b"exec" => Self::Exec,
+            b"discard" => Self::Discard,
+            b"watch" => Self::Watch,
+            b"unwatch" => Self::Unwatch,
+            _ => return None,
+        })
+    }
+}
+
 #[derive(Clone, Copy, PartialEq)]
 enum Admission {
     Unproven,
@@ -53,6 +67,8 @@ enum Admission {
 pub(super) struct State {
     server: SocketAddr,
     admission: Admission,
+    /// The server keeps it in when the default user gets a password, and may not keep others.
+    has_logged_in: bool,
     /// `None` while it is not known.
     user: Option<Vec<u8>>,
     database: Vec<u8>,
@@ -75,6 +91,7 @@ impl State {
         let mut state = Self {
             server,
             admission: Admission::Unproven,
+            has_logged_in: false,
             user: Some(b"default".into()),
             database: b"0".into(),
             is_resp3: false,
@@ -200,6 +217,7 @@ impl State {
     }
 
     fn log_in(&mut self, user: Option<Vec<u8>>) {
+        self.has_logged_in |= user.is_some();
         self.user = user.or(self.user.take());
         self.admission = Admission::Proven;
     }
@@ -207,7 +225,9 @@ impl State {
     /// The user's length keeps its name from running into the request that follows.
     fn spell_scope(&mut self) {
         let user = self.user.as_deref().unwrap_or_default();
-        let modes = u8::from(self.is_resp3) + 2 * u8::from(self.is_read_only);
+        let modes = u8::from(self.is_resp3)
+            + 2 * u8::from(self.is_read_only)
+            + 4 * u8::from(self.has_logged_in);
         let (server, database) = (self.server.ip(), self.database.escape_ascii());
         self.scope = format!("{server} {database} {modes} {} ", user.len()).into_bytes();
         self.scope.extend(user);

@@ -4,7 +4,7 @@ use crate::{
     mitigate::Number,
     proxy::redis::{
         command::Lowercase,
-        increments::{Increment, score},
+        increment::{Increment, score},
         request::Command,
     },
     spread::{Addition, Change},

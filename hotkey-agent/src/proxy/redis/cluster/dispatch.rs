@@ -12,13 +12,14 @@ use super::{
     nodes::Obstacle,
     setback::Setback,
 };
-use crate::{dial::Address, moment::Moment, proxy::redis::increments::IN_DOUBT};
+use crate::{
+    dial::{Address, pause_after},
+    moment::Moment,
+    proxy::redis::increments::IN_DOUBT,
+};
 
 /// How long a command is tried again, from its first failure.
 const PATIENCE: Duration = Duration::from_secs(5);
-/// The first rounds only follow redirections, and need no pause.
-const PROMPT_ROUNDS: u32 = 2;
-const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 /// Of the replies that wait for an earlier one, or to be merged.
 const MAX_HELD_BYTES: usize = 1 << 30;
 
@@ -77,12 +78,9 @@ impl Router<'_> {
     pub(super) async fn exchange(&mut self) -> io::Result<()> {
         let (mut answered, mut rounds, mut deadline) = (0, 0, None);
         while answered < self.batch.jobs.len() {
-            if rounds > PROMPT_ROUNDS {
+            if let Some(pause) = pause_after(rounds) {
                 self.client.flush().await?;
-                sleep(
-                    LONGEST_PAUSE.min(Duration::from_millis(1) * (rounds - PROMPT_ROUNDS).pow(2)),
-                )
-                .await;
+                sleep(pause).await;
             }
             self.send().await;
             let mut held = 0;

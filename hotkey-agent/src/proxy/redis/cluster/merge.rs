@@ -59,7 +59,7 @@ impl Merge {
                 let sum =
                     replies.iter().try_fold(0_i64, |sum, it| sum.checked_add(header(it).ok()?.0));
                 let hidden = if let Self::Size { hidden } = self { hidden } else { 0 };
-                format!(":{}\r\n", (sum? - hidden).max(0)).into()
+                format!(":{}\r\n", sum?.saturating_sub(hidden).max(0)).into()
             }
             Self::Info => {
                 let reply = replies.first().filter(|it| matches!(it[..], [b'$' | b'=', ..]))?;

@@ -11,8 +11,8 @@ use super::merge::Merge;
 use crate::{
     cluster::slot,
     proxy::redis::{
-        command::{Lowercase, is_ambiguous},
-        pubsub::{Family, Subscribing},
+        command::{Lowercase, is_ambiguous, waits_for_keys},
+        pubsub::Subscribing,
         request::Command,
         state::Step,
     },
@@ -111,20 +111,17 @@ impl Plan {
         }
         let is_spread = keys.iter().any(|key| key.slot != keys[0].slot);
         let split = |step, merge| Self::Split { step, merge };
-        let subscribing =
-            |family, joins| Self::Subscribing(Subscribing::new(family, joins, words.len() - 1));
         let (name, second) = (Lowercase::new(words.at(0)), || Lowercase::new(words.at(1)));
         match name.as_bytes() {
             b"mget" if is_spread => split(1, Merge::Values),
             b"mset" if is_spread && words.len() % 2 == 1 => split(2, Merge::Agreed),
             b"del" | b"unlink" | b"exists" | b"touch" if is_spread => split(1, Merge::Sum),
-            b"blpop" | b"brpop" | b"brpoplpush" | b"blmove" | b"blmpop" | b"bzpopmin"
-            | b"bzpopmax" | b"bzmpop" | b"xread" | b"xreadgroup" => {
+            name if waits_for_keys(name) => {
                 // Reading a stream for a group is not to be repeated either.
                 keys.iter_mut().for_each(|key| key.is_write = true);
                 Self::Blocking
             }
-            b"watch" => Self::Transaction(Step::Watch),
+            name if let Some(step) = Step::of(name) => Self::Transaction(step),
             b"migrate" | b"restore-asking" => Self::Unsupported(NODE_ONLY),
             _ if !keys.is_empty() => Self::Keyed,
 
@@ -149,15 +146,8 @@ impl Plan {
                 _ => Self::Unsupported(NODE_ONLY),
             },
 
-            b"multi" => Self::Transaction(Step::Multi),
-            b"exec" => Self::Transaction(Step::Exec),
-            b"discard" => Self::Transaction(Step::Discard),
-            b"unwatch" => Self::Transaction(Step::Unwatch),
-            b"subscribe" => subscribing(Family::Channel, true),
-            b"unsubscribe" => subscribing(Family::Channel, false),
-            b"psubscribe" => subscribing(Family::Pattern, true),
-            b"punsubscribe" => subscribing(Family::Pattern, false),
             b"ssubscribe" | b"sunsubscribe" => Self::Unsupported("use SUBSCRIBE and PUBLISH"),
+            name if let Some(it) = Subscribing::of(name, words.len() - 1) => Self::Subscribing(it),
             b"auth" | b"hello" => Self::Login,
             b"reset" => Self::Reset,
             b"quit" => Self::Quit,
