@@ -40,7 +40,8 @@ pub fn memcached_proxy(input: &[u8]) {
             assert!(is_within(&said[0][..said[0].len() - held[0].len()], &outputs[0]));
             assert!(is_within(&outputs[1], &said[1]));
             let lines = |bytes: &[u8]| memchr::memchr_iter(b'\n', bytes).count();
-            let fences = lines(&outputs[0]) + lines(&held[0]) - lines(&said[0]);
+            // One more may be due, behind a request that has yet to end.
+            let fences = 1 + lines(&outputs[0]) + lines(&held[0]) - lines(&said[0]);
             assert!(!is_text || lines(&said[1]) <= lines(&outputs[1]) + lines(&held[1]) + fences);
         }
         mitigate(input, open);

@@ -121,7 +121,10 @@ fn visible(mut keys: Vec<&[u8]>) -> Vec<u8> {
 
 fn elements(array: &[u8]) -> Option<Vec<&[u8]>> {
     let (count, mut rest) = header(array).ok().filter(|_| array[0] == b'*')?;
-    (0..count).map(|_| rest.split_off(..Framer::default().advance(rest).ok()?)).collect()
+    // A push message is no element, and none belongs in these replies.
+    let next =
+        |_| rest.split_off(..Framer::default().advance(rest).ok()?).filter(|it| it[0] != b'>');
+    (0..count).map(next).collect()
 }
 
 fn array(elements: &[&[u8]]) -> Vec<u8> {
