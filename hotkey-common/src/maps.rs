@@ -110,10 +110,11 @@ impl SeenWrite {
 }
 
 impl Endpoint {
-    /// Listed beside a port's last addresses while its server is down.
+    /// What is listed in its place while the server is expected back on it.
     #[inline(always)]
-    pub fn outage(port: u16) -> Self {
-        Self { address: [u64::MAX; 2], port: port.into() }
+    #[must_use]
+    pub fn awaited(self) -> Self {
+        Self { port: self.port | 1 << u16::BITS, ..self }
     }
 }
 

@@ -20,19 +20,25 @@ const IPPROTO_TCP: u32 = 6;
 fn hotkey_steer(context: SkLookupContext) -> u32 {
     // SAFETY: the context is live.
     let lookup = unsafe { &*context.lookup };
-    if let Some(index) = listener_for(lookup) {
-        if SERVED.get_ptr(Endpoint::outage(read(&lookup.local_port) as u16)).is_some() {
-            // The client is refused, as it would be by the host of a server that is down.
-            return SK_DROP;
+    match route(lookup) {
+        Some(Route::Listener(index)) => {
+            // It fails for a cache that is not steered.
+            let _ = LISTENERS.redirect_sk_lookup(&context, index, 0);
+            SK_PASS
         }
-        // It fails for a cache that is not steered.
-        let _ = LISTENERS.redirect_sk_lookup(&context, index, 0);
+        Some(Route::Refusal) => SK_DROP,
+        None => SK_PASS,
     }
-    SK_PASS
+}
+
+enum Route {
+    Listener(u32),
+    /// The client is told what the host of a server that is down would tell it.
+    Refusal,
 }
 
 #[inline(always)]
-fn listener_for(lookup: &bpf_sk_lookup) -> Option<u32> {
+fn route(lookup: &bpf_sk_lookup) -> Option<Route> {
     let port = read(&lookup.local_port);
     let watch = *PORTS.get(port)?;
     if watch.protocol().is_none() || read(&lookup.protocol) != IPPROTO_TCP {
@@ -41,18 +47,25 @@ fn listener_for(lookup: &bpf_sk_lookup) -> Option<u32> {
     let is_ipv6 = read(&lookup.family) == AF_INET6;
     let remote = Address::new(is_ipv6, &lookup.remote_ip4, &lookup.remote_ip6);
     let local = Address::new(is_ipv6, &lookup.local_ip4, &lookup.local_ip6);
-    // A client that would be refused must be, or it will not try the server's other addresses.
-    let is_served = |address| SERVED.get_ptr(Endpoint { address, port: port.into() }).is_some();
-    let any = if is_ipv6 { [0, 0] } else { [0, Address::MAPPED.into()] };
-    if !is_served(any) && !is_served(local.0) {
-        return None;
-    }
     // The first comparison covers an address so new that the agent has not listed it yet.
     let is_from_agent = is_own_port(u16::from_be(read(&lookup.remote_port)), is_ipv6)
         && (remote.is(local) || is_local(remote.0));
     // NAT can bring a remote client to a loopback address. The proxy would make it look local.
     let would_gain_trust = local.is_loopback() && !remote.is_loopback();
-    (!is_from_agent && !would_gain_trust).then(|| listener_index(watch.cache(), is_ipv6))
+    if is_from_agent || would_gain_trust {
+        return None;
+    }
+    // A client that would be refused must be, or it will not try the server's other addresses.
+    let any = if is_ipv6 { [0, 0] } else { [0, Address::MAPPED.into()] };
+    let endpoint = |address| Endpoint { address, port: port.into() };
+    let (any, dialled) = (endpoint(any), endpoint(local.0));
+    let is_listed = |endpoint| SERVED.get_ptr(endpoint).is_some();
+    // First, since the agent lists a returned endpoint before it stops awaiting it.
+    let is_awaited = is_listed(any.awaited()) || is_listed(dialled.awaited());
+    match is_listed(any) || is_listed(dialled) {
+        true => Some(Route::Listener(listener_index(watch.cache(), is_ipv6))),
+        false => is_awaited.then_some(Route::Refusal),
+    }
 }
 
 /// An IPv6 or IPv4-mapped address, as two lanes.

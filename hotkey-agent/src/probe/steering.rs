@@ -1,7 +1,7 @@
 //! Has the kernel hand new connections for a cache's port to the proxy.
 
 use std::{
-    collections::HashMap,
+    collections::{HashMap, HashSet},
     fs::File,
     net::{IpAddr, Ipv4Addr, Ipv6Addr, TcpListener},
     os::{
@@ -21,6 +21,8 @@ use super::{Mirror, ProbeError, error::describe, listening, object::Object};
 
 /// Listing the listeners walks the kernel's table of connections, so it is not done often.
 const REFRESH_INTERVAL: Duration = Duration::from_secs(5);
+/// A server that starts or ends can be seen with only some of its addresses.
+const TIME_TO_BIND: Duration = Duration::from_secs(2);
 
 const EVERY_ADDRESS: [IpAddr; 2] =
     [IpAddr::V4(Ipv4Addr::UNSPECIFIED), IpAddr::V6(Ipv6Addr::UNSPECIFIED)];
@@ -30,12 +32,13 @@ pub(crate) struct Steering {
     _link: SkLookupLink,
     listeners: SockMap<MapData>,
     claims: Vec<UnixDatagram>,
-    /// By port. A server that is down keeps its last ones, and its clients are refused until it is
-    /// seen again, so that none of them comes back past the proxy.
-    addresses: HashMap<u16, Vec<IpAddr>>,
+    /// By port. An address that the server has left is awaited: its clients are refused until it is
+    /// seen again, so that none of them comes back past the proxy. That ends at a deadline, which
+    /// is set once the server listens elsewhere.
+    addresses: HashMap<u16, HashMap<IpAddr, Option<Instant>>>,
     served: Mirror<Endpoint>,
     refreshed: Instant,
-    has_outage: bool,
+    is_awaiting: bool,
 }
 
 impl Steering {
@@ -51,7 +54,7 @@ impl Steering {
             addresses: HashMap::new(),
             served: Mirror::open(object, "SERVED")?,
             refreshed: Instant::now(),
-            has_outage: false,
+            is_awaiting: false,
         })
     }
 
@@ -70,13 +73,14 @@ impl Steering {
             let index = listener_index(cache, listener.local_addr().map_err(refused)?.is_ipv6());
             self.listeners.set(index, listener, 0).map_err(refused)?;
         }
-        self.addresses.insert(port, EVERY_ADDRESS.into());
+        // Awaited only if the server is down now.
+        self.addresses.insert(port, EVERY_ADDRESS.map(|it| (it, Some(Instant::now()))).into());
         self.refresh()
     }
 
     /// Due several times a second. `is_in_doubt` says that a server may just have gone.
     pub(crate) fn maintain(&mut self, is_in_doubt: bool) -> Result<(), ProbeError> {
-        if is_in_doubt || self.has_outage || self.refreshed.elapsed() >= REFRESH_INTERVAL {
+        if is_in_doubt || self.is_awaiting || self.refreshed.elapsed() >= REFRESH_INTERVAL {
             self.refresh()
         } else {
             Ok(())
@@ -85,28 +89,37 @@ impl Steering {
 
     fn refresh(&mut self) -> Result<(), ProbeError> {
         self.refreshed = Instant::now();
-        let (listening, mut outages) =
-            (listening::list("/proc/thread-self".as_ref()).map_err(refused)?, Vec::new());
-        for (port, addresses) in &mut self.addresses {
-            let current = listening.iter().filter(|it| it.port() == *port).map(|it| it.ip());
+        let listening = listening::list("/proc/thread-self".as_ref()).map_err(refused)?;
+        let mut served = HashSet::new();
+        self.is_awaiting = false;
+        for (&port, addresses) in &mut self.addresses {
+            let current = listening.iter().filter(|it| it.port() == port).map(|it| it.ip());
             let current: Vec<IpAddr> = current.collect();
-            match current.is_empty() {
-                true => outages.push(Endpoint::outage(*port)),
-                false => *addresses = current,
+            let now = self.refreshed;
+            addresses.retain(|address, deadline| {
+                if current.is_empty() || current.contains(address) {
+                    *deadline = None;
+                    return true;
+                }
+                *deadline.get_or_insert(now + TIME_TO_BIND) > now
+            });
+            addresses.extend(current.iter().map(|&address| (address, None)));
+            for address in addresses.keys() {
+                let (endpoint, is_bound) = (endpoint(*address, port), current.contains(address));
+                served.insert(if is_bound { endpoint } else { endpoint.awaited() });
+                self.is_awaiting |= !is_bound;
             }
         }
-        let served = self.addresses.iter().flat_map(|(&port, addresses)| {
-            addresses.iter().map(move |address| {
-                let address = match address {
-                    IpAddr::V4(address) => address.to_ipv6_mapped(),
-                    IpAddr::V6(address) => *address,
-                };
-                Endpoint { address: bytemuck::cast(address.octets()), port: port.into() }
-            })
-        });
-        self.has_outage = !outages.is_empty();
-        self.served.replace(&served.chain(outages).collect())
+        self.served.replace(&served)
     }
+}
+
+fn endpoint(address: IpAddr, port: u16) -> Endpoint {
+    let address = match address {
+        IpAddr::V4(address) => address.to_ipv6_mapped(),
+        IpAddr::V6(address) => address,
+    };
+    Endpoint { address: bytemuck::cast(address.octets()), port: port.into() }
 }
 
 fn refused(error: impl std::error::Error + 'static) -> ProbeError {

@@ -2,7 +2,7 @@
 
 use std::io::ErrorKind;
 
-use hotkey_tests::{Agent, Client, Host, Server, eventually};
+use hotkey_tests::{Agent, Client, Host, Server, eventually, resp};
 
 use super::{OK, get};
 use crate::startup::assert_refuses;
@@ -126,21 +126,42 @@ fn clients_are_refused_while_the_server_is_down_and_come_back_to_the_proxy() {
     let flags = format!("{STEER} --attach none");
     let agent = Agent::start(&host, &flags).expecting("the feed is down").expecting("cannot reach");
     drop(redis);
-    let connect = || application.enter(|| Client::connect("192.0.2.1:6379"));
     // A health check that only connects must find the server down.
-    eventually(
-        || connect().err().map(|it| it.kind()),
-        |&it| it == Some(ErrorKind::ConnectionRefused),
-    );
+    await_refusal(&application, "192.0.2.1:6379");
     let _redis = Server::redis(&host);
-    let mut client = None;
-    eventually(
-        || {
-            client = connect().ok();
-            client.is_some()
-        },
-        |&is_in| is_in,
-    );
-    assert_eq!(client.as_mut().unwrap().call("PING"), PONG);
+    let mut client = await_admission(&application, "192.0.2.1:6379");
+    assert_eq!(client.call("PING"), PONG);
     eventually(|| connections(&agent), |&count| count == 1.0);
+}
+
+#[test]
+fn no_client_gets_past_the_proxy_while_the_server_binds_one_address_after_another() {
+    let (host, application) = Host::pair();
+    let redis = Server::redis(&host);
+    let flags = format!("{STEER} --attach none");
+    let _agent =
+        Agent::start(&host, &flags).expecting("the feed is down").expecting("cannot reach");
+    drop(redis);
+    await_refusal(&application, "192.0.2.1:6379");
+    let _redis = Server::redis_with(&host, 6379, "--bind ::");
+    let mut first = await_admission(&application, "[2001:db8::1]:6379");
+    first.send(resp(["CONFIG", "SET", "bind", ":: 0.0.0.0"]));
+    assert_eq!(first.reply(), OK.as_bytes());
+    let seen_as = await_admission(&application, "192.0.2.1:6379").call("CLIENT INFO");
+    assert!(seen_as.contains(" addr=192.0.2.1:"), "{seen_as}");
+}
+
+fn await_refusal(from: &Host, address: &str) {
+    let failure = || from.enter(|| Client::connect(address)).err().map(|it| it.kind());
+    eventually(failure, |&it| it == Some(ErrorKind::ConnectionRefused));
+}
+
+fn await_admission(from: &Host, address: &str) -> Client {
+    let mut client = None;
+    let connect = || {
+        client = from.enter(|| Client::connect(address)).ok();
+        client.is_some()
+    };
+    eventually(connect, |&is_in| is_in);
+    client.unwrap()
 }

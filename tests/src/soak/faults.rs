@@ -10,6 +10,8 @@ use crate::{Agent, Client, Host, Server, eventually};
 
 /// A third of them are longer than the proxy waits for a shared reply, and pause pooling.
 const OUTAGE_MILLIS: Range<u64> = 100..700;
+/// The agent may learn of an outage, and refuse clients, when it is already over.
+const NOTICE: Duration = Duration::from_millis(300);
 const LOSSY: &str = "nft add table ip lossy ; \
     add chain ip lossy input { type filter hook input priority 0 ; } ; \
     add rule ip lossy input iifname eth0 numgen random mod 100 < 3 drop";
@@ -67,6 +69,7 @@ impl Scene {
                 server.process.signal(Signal::SIGKILL);
                 server.process.wait();
                 *server = start(&self.cache_host, cache, &self.folder);
+                thread::sleep(NOTICE);
                 eventually(|| self.application.enter(|| answers(cache)), |&it| it);
                 life.fetch_add(1, SeqCst);
             }
