@@ -4,17 +4,23 @@ use std::time::Instant;
 
 use hotkey_tests::{Client, Proxied, resp};
 
-use super::table::{Samples, heading, row};
+use super::{
+    cores,
+    table::{Samples, heading, row},
+};
 
 const REQUESTS: usize = 10_000;
 
 pub(super) fn run(rounds: u8) {
     heading("Latency", &["Server", "Read", "p50, µs", "p99, µs", "p50 added, µs", "p50/direct"]);
-    let redis = Proxied::redis("", "--observe");
-    compare("Redis", &redis, rounds, |key| resp(["GET", key]), "$-1\r\n");
-    drop(redis);
-    let memcached = Proxied::memcached("", "--observe");
-    compare("memcached", &memcached, rounds, |key| format!("get {key}\r\n").into(), "END\r\n");
+    // Waking another core of a virtual machine can take longer than all the rest.
+    cores::on(0, || {
+        let redis = Proxied::redis("", "--observe");
+        compare("Redis", &redis, rounds, |key| resp(["GET", key]), "$-1\r\n");
+        drop(redis);
+        let memcached = Proxied::memcached("", "--observe");
+        compare("memcached", &memcached, rounds, |key| format!("get {key}\r\n").into(), "END\r\n");
+    });
 }
 
 fn compare(server: &str, rig: &Proxied, rounds: u8, read: fn(&str) -> Vec<u8>, end: &str) {

@@ -3,6 +3,7 @@
 mod aggregator;
 mod bystander;
 mod chart;
+mod cores;
 mod fleet;
 mod footprint;
 mod latency;

@@ -1,15 +1,11 @@
 //! The proxy's CPU time per request, beside its peers' and Redis's own.
 
-use std::{thread, time::Instant};
+use std::time::Instant;
 
 use hotkey_tests::{Agent, Host, Server};
-use nix::{
-    sched::{CpuSet, sched_setaffinity},
-    unistd::Pid,
-};
 
 use super::{
-    chart,
+    chart, cores,
     peers::Peers,
     table::{Samples, heading, row},
     workload::{SHAPES, Shape, Workload},
@@ -127,20 +123,13 @@ impl Load {
                 let cells: Vec<_> = report.lines().last().unwrap_or_default().split(',').collect();
                 [1, 4, 6].map(|at| cells[at].trim_matches('"').parse().expect("a number"))
             }
-            Self::Shaped(shape) => {
-                let send = || send_shaped(host, port, shape, self.count());
-                thread::scope(|scope| scope.spawn(send).join().expect("the load is answered"))
-            }
+            Self::Shaped(shape) => cores::on(1, || send_shaped(host, port, shape, self.count())),
         }
     }
 }
 
-/// Goes round the connections, each of which has one request under way. It pins its thread.
+/// Goes round the connections, each of which has one request under way.
 fn send_shaped(host: &Host, port: u16, shape: Shape, count: usize) -> [f64; 3] {
-    let mut second_core = CpuSet::new();
-    let pinned =
-        second_core.set(1).and_then(|()| sched_setaffinity(Pid::from_raw(0), &second_core));
-    pinned.expect("there are two cores");
     let mut workload = Workload::new(shape);
     let requests: Vec<_> = (0..count).map(|_| workload.draw().1).collect();
     let connect = |_| (host.connect(&format!("127.0.0.1:{port}")), None::<Instant>);
